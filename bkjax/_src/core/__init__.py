@@ -1,0 +1,1 @@
+"""What every layer shares: pytree classes, input checks, flat vectors and statuses."""

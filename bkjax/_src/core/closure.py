@@ -1,0 +1,112 @@
+"""A Python function as a pytree: its program is static and its arrays are leaves.
+
+Passed to `jit` as it is, a function would be compiled with its closed-over arrays as constants:
+slowly, and with their old values after they change. So it is traced on each call, which is cheap,
+and a compiled program is reused whenever the same source code gives the same trace.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+
+from bkjax._src.core.module import Module, static
+
+_TRACED = (jax.Array, np.ndarray, np.inexact, float, complex)
+
+
+class _Program:
+    """A jaxpr and the structure of its output, compared by content."""
+
+    def __init__(self, function: Callable[..., Any], jaxpr: Any, structure: Any) -> None:
+        self.jaxpr = jaxpr
+        self.structure = structure
+        # The text leaves out the bodies of custom derivative rules, hence the source, and the
+        # arrays inside inner programs, hence their ids. Holding the source alone, and not the
+        # function, lets jit's cache outlive the function's arrays.
+        self._source = _source(function)
+        self._key = str(jaxpr), id(self._source), tuple(map(id, _hidden_arrays(jaxpr)))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, _Program) and self._key == other._key
+        return same and self.structure == other.structure  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        return "<traced function>"
+
+
+def _source(function: Any) -> Any:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__code__", type(function))
+
+
+def _hidden_arrays(jaxpr: Any) -> Iterator[Any]:
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (a.val for a in atoms if isinstance(a, jax.extend.core.Literal) and np.ndim(a.val))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr):
+                yield from getattr(inner, "consts", ())
+                yield from _hidden_arrays(getattr(inner, "jaxpr", inner))
+
+
+class Closure(Module):
+    """`lambda x: function(x, *args)`, for values of x shaped like `like`.
+
+    Arrays and floats in `args` are traced. The rest (integers, strings) are part of the program.
+    `name` is what error messages call the function.
+    """
+
+    constants: list[Any]
+    arguments: list[Any]
+    program: _Program = static()
+
+    def __init__(
+        self, function: Callable[..., Any], like: Any, args: tuple[Any, ...] = (), *, name: str
+    ) -> None:
+        leaves, structure = jax.tree.flatten(args)
+        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, _TRACED)}
+        # An outer jit would hide the arrays that the function closes over.
+        if isinstance(function, jax.stages.Wrapped):
+            function = getattr(function, "__wrapped__", function)
+
+        def call(x: Any, values: list[Any]) -> Any:
+            given = dict(zip(traced, values, strict=True))
+            return function(x, *structure.unflatten(given.get(i, v) for i, v in enumerate(leaves)))
+
+        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+        try:
+            with jax.default_matmul_precision(precision):
+                closed, shape = jax.make_jaxpr(call, return_shape=True)(like, [*traced.values()])
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy or math, and "
+                "with jnp.where in place of an `if` on values."
+            ) from error
+        if not jax.tree.leaves(shape):
+            raise TypeError(f"{name} returned nothing; it needs a `return` with its result")
+        jaxpr, constants = _open(closed)
+        program = _Program(function, jaxpr, jax.tree.structure(shape))
+        vars(self).update(constants=constants, arguments=[*traced.values()], program=program)
+
+    def __call__(self, x: Any) -> Any:
+        inputs = *self.constants, *jax.tree.leaves(x), *self.arguments
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, (), *inputs)
+        return self.program.structure.unflatten(outputs)
+
+
+def _open(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes its constants as its first arguments and keeps no hold on them."""
+
+    def evaluate(constants: list[Any], inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
+
+    constants = list(closed.consts)
+    return jax.make_jaxpr(evaluate)(constants, list(closed.in_avals)).jaxpr, constants

@@ -1,0 +1,85 @@
+"""The base class of problems, mirrors and methods: a frozen dataclass that is a pytree."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bkjax._src.core.inputs import is_numbers, is_traced
+
+Requirement = tuple[Any, str]
+"""A condition (a boolean or an array of them) and the message for when it fails."""
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the compiled program, not a leaf: a string, a function."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Module:
+    """Subclasses list their fields as a dataclass does. Fields not marked `static` are leaves."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
+            return children, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> Module:
+            # JAX rebuilds pytrees around placeholders, so this must skip __init__ and its checks.
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + leaves, (*constants, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list) and is_numbers(value):
+                vars(self)[name] = np.asarray(value)
+        enforce(self.requirements())
+
+    def requirements(self) -> Iterator[Requirement]:
+        """What the fields must satisfy.
+
+        A broken requirement is a `ValueError` where the values are known, and the status
+        `INVALID_INPUT` where they are traced.
+        """
+        return iter(())
+
+    def _replace(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def enforce(requirements: Iterable[Requirement]) -> None:
+    """Raise for the first requirement that is known to fail."""
+    for holds, message in requirements:
+        if not is_traced(holds) and not np.all(holds):
+            raise ValueError(message)
+
+
+def satisfied(tree: Any) -> jax.Array:
+    """Whether every module in `tree`, at any depth, meets its requirements."""
+    result = jnp.array(True)
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
+        if isinstance(node, Module):
+            for holds, _ in node.requirements():
+                result &= jnp.all(holds)
+            result &= satisfied(list(vars(node).values()))
+    return result
+
+
+def shown(value: Any) -> str:
+    """The end of a requirement's message: the offending value, if it is one known number."""
+    return f"; got {value}" if not is_traced(value) and np.ndim(value) == 0 else ""

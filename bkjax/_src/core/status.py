@@ -1,0 +1,59 @@
+"""Why a solve ended."""
+
+import enum
+
+RUNNING = -1
+"""The status of a solve that has not ended. Users never see it."""
+
+
+class Status(enum.IntEnum):
+    """The values of `Solution.status`. The first three are successes."""
+
+    CONVERGED = 0
+    NOISE_LEVEL = 1
+    AMBIGUOUS = 2
+    MAX_STEPS = 3
+    STALLED = 4
+    ZERO_GRADIENT = 5
+    NON_FINITE = 6
+    PRECISION = 7
+    INVALID_INPUT = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The residual meets the tolerance.",
+    Status.NOISE_LEVEL: "The residual has reached the given noise level.",
+    Status.AMBIGUOUS: (
+        "x solves the equations, but has too many nonzeros for them to identify it, so it may not "
+        "be the signal. Try more equations, a larger max_steps or another key."
+    ),
+    Status.MAX_STEPS: (
+        "No root was found in max_steps steps. Try a larger max_steps or another start; if the "
+        "data are noisy, pass noise. The equations may have no root."
+    ),
+    Status.STALLED: (
+        "The residual stopped falling above the tolerance, and restarts found nothing better; x is "
+        "the best fit. If the data are noisy, pass noise; otherwise try another start or key."
+    ),
+    Status.ZERO_GRADIENT: (
+        "The selected equations have a zero gradient at x, so no step can be taken. Try another "
+        "x0 or dual0, or the default method, which restarts by itself."
+    ),
+    Status.NON_FINITE: (
+        "F or its derivative became NaN or inf; x is the last finite point. Try another start, a "
+        "shorter step or rescaled equations, and check that F is differentiable there."
+    ),
+    Status.PRECISION: (
+        "The residual is down to the rounding error of the dtype, which cannot reach the "
+        "tolerance. Try a larger rtol or atol, or float64 data with jax_enable_x64."
+    ),
+    Status.INVALID_INPUT: (
+        "A parameter is out of range, or the data or the start contain NaN or inf. Try the same "
+        "call outside jit and vmap, for an error that names the argument."
+    ),
+}

@@ -1,0 +1,79 @@
+"""Arithmetic on flat vectors. A complex vector counts as a real one of twice the length."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
+_SHORT = 4096
+
+
+def dot(a: Any, b: Any) -> Array:
+    """`a @ b` at full precision: GPUs otherwise multiply float32 as TF32."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product Re⟨a, b⟩."""
+    return jnp.sum((jnp.conj(a) * b).real)
+
+
+def squares(a: Array) -> Array:
+    """|a|², entry by entry."""
+    return (jnp.conj(a) * a).real
+
+
+def sums(*arrays: Array) -> list[Array]:
+    """The sum of each array over its first axis. They share one shape; booleans are counted.
+
+    On a CPU, XLA compiles three kernels for every `jnp.sum` but one for this whole call, and
+    the number of kernels is what sets the time to compile.
+    """
+    terms = [a.astype(jnp.int32) if a.dtype == bool else a for a in arrays]
+    if len(terms[0]) > _SHORT:
+        return [jnp.sum(term, axis=0, dtype=term.dtype) for term in terms]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return list(lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,)))
+
+
+def norms(*arrays: Array) -> Array:
+    """The 2-norm of each array over its first axis, stacked.
+
+    Squares that underflow would let a small residual pass for zero. So, as in BLAS, the sum is
+    taken at three scales, and the one that stayed in range is used.
+    """
+    limits = jnp.finfo(arrays[0].dtype)
+    shift = 2.0 ** (limits.maxexp * 5 // 8)
+    totals = sums(*(squares(a * factor) for a in arrays for factor in (1, shift, 1 / shift)))
+    plain, raised, lowered = (jnp.stack(totals[i::3]) for i in range(3))
+    small, large = plain < limits.tiny / limits.eps**2, plain == jnp.inf
+    root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
+    return jnp.where(small, root / shift, jnp.where(large, root * shift, root))
+
+
+def norm(a: Array) -> Array:
+    """The 2-norm over the first axis, safe from underflow and overflow."""
+    return norms(a)[0]
+
+
+def divide(a: Any, b: Any) -> Array:
+    """a / b, and 0 where b is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no leaf holds NaN or inf."""
+    result = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+            result &= jnp.all(jnp.isfinite(leaf))
+    return result
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

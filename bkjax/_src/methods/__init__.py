@@ -1,0 +1,1 @@
+"""Iterations, as `init` and `advance` on a state."""

@@ -1,0 +1,1 @@
+"""The default method: Bregman-Kaczmarz steps, then Gauss-Newton on a working set."""

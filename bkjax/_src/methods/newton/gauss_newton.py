@@ -1,0 +1,68 @@
+"""One Gauss-Newton step, on a working set that the step itself chooses."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.vectors import divide, sums
+from bkjax._src.methods.newton.fit import Fit, significance
+from bkjax._src.methods.newton.frame import Frame
+from bkjax._src.methods.newton.least_squares import least_squares
+from bkjax._src.problems.jacobian import Jacobian
+
+_CAPACITY = 0.6  # the most that a growing working set may hold, as a share of the equations
+_MAX_TURNS = 2000
+
+
+def gauss_newton(
+    frame: Frame,
+    fit: Fit,
+    residual: Array,
+    jacobian: Jacobian,
+    key: Array,
+    *,
+    strict: Array,
+    dense: Array,
+    damping: Array,
+) -> Array:
+    """Keep the entries that stand out from the residual, and solve the linearised equations there.
+
+    With `strict`, an entry must stand out by more than any idle one would by chance. With `dense`,
+    every entry is kept.
+    """
+    x, mirror = fit.coefficients, frame.mirror
+    columns = jacobian._column_sizes(key) / frame.parts**0.5
+    # How much of the residual each entry would explain if it alone moved to its best value.
+    ideal = x * columns - divide(jacobian.rmatvec(residual), columns)
+    explained = mirror.magnitude(mirror.project(ideal))
+
+    deviation = fit.length / jnp.sqrt(jnp.maximum(fit.spare, 1).astype(columns.dtype))
+    # The lenient bar lets in about one idle entry for every three nonzeros.
+    rivals = frame.n / jnp.where(strict, 1, jnp.maximum(fit.nonzeros, 1)).astype(columns.dtype)
+    bar = jnp.where(fit.is_root, fit.length, significance(frame, rivals) * deviation)
+    bar = jnp.maximum(bar, jnp.maximum(fit.negligible / 2, jnp.finfo(bar.dtype).tiny))
+    most = jnp.where(strict, frame.n, max(1, int(_CAPACITY * frame.m / frame.parts)))
+    chosen = _strongest(jnp.where(frame.penalised, explained / bar, 0), most)
+    # A free entry stays even where F does not feel it; only a constraint holds it at zero.
+    working = jnp.where(dense | ~frame.penalised, (explained > 0) | (ideal == 0), chosen)
+
+    count, total = sums(working, jnp.where(working, columns, 0))
+    # With more unknowns than equations, equal scales make the step the shortest one.
+    columns = jnp.where(frame.parts * count > frame.m, total / count, columns)
+    scales = jnp.where(working, divide(1, columns), 0).astype(x.dtype)
+    kept = jnp.where(working, x, 0)
+    target = jacobian.matvec(x - kept) - residual
+    # While the working set still changes, a rough solve serves as well as an exact one.
+    accuracy = jnp.where(dense, jnp.finfo(x.dtype).eps ** 0.75, 1e-3).astype(columns.dtype)
+    limit = jnp.minimum(10 + 10 * count, _MAX_TURNS)
+    return mirror.project(kept + least_squares(jacobian, target, scales, damping, accuracy, limit))
+
+
+def _strongest(ratios: Array, most: Array) -> Array:
+    """The entries with a ratio over 1, as a mask: at least one, and at most `most` but for ties."""
+    top = jnp.max(ratios)
+
+    def crowded(bar: Array) -> Array:
+        return (jnp.sum(ratios >= bar) > most) & (bar < top)
+
+    bar = lax.while_loop(crowded, lambda bar: bar * 1.1, jnp.ones_like(top))  # cheaper than a sort
+    return (ratios >= jnp.minimum(bar, top)) & (ratios > 0)

@@ -1,0 +1,77 @@
+"""Where each attempt starts.
+
+Odd attempts forget a random half of the best point. Even ones start afresh from one spike, but
+now and then search for longer or, given enough equations, try for a dense root.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bkjax._src.core.vectors import norm
+from bkjax._src.methods.newton.attempt import Attempt, begin
+from bkjax._src.methods.newton.fit import Fit
+from bkjax._src.methods.newton.frame import Frame, Units
+from bkjax._src.problems.base import SPIKE
+
+_SEARCHES = 2
+_LONG_SEARCHES = 40
+_FIRST_DENSE = 2  # the number of the first dense attempt, which begins at the user's start
+
+
+def first(frame: Frame, units: Units, start: Array) -> tuple[Attempt, Array]:
+    """The first attempt, and its number."""
+    nonzeros = jnp.sum(start != 0)
+    if units.spikes is not None and frame.system.problem.up_to_phase:
+        # By symmetry, the origin says nothing about the way to go.
+        start = jnp.where(nonzeros > 0, start, _ranked_spike(frame, units, jnp.int32(0)))
+    # A dense start for a square or tall system asks for the root near it.
+    dense = ~frame.is_sparse | (frame.is_tall & (2 * nonzeros > frame.n))
+    attempt = begin(frame, start, units.size, jnp.int32(_SEARCHES), dense)
+    return attempt, jnp.where(dense, _FIRST_DENSE, 0).astype("int32")
+
+
+def later(
+    frame: Frame,
+    units: Units,
+    start: Array,
+    best: Fit,
+    number: Array,
+    key: Array,
+    *,
+    flip: Array,
+    last: Array,
+) -> Attempt:
+    """Attempt `number`. With `flip` it starts at −best; the `last` is a dense one from the best."""
+    draws = jax.random.uniform(key, (frame.parts, frame.n + 2), units.size.dtype, -1, 1)
+    noise = draws[0, 2:] + 1j * draws[1, 2:] if frame.parts == 2 else draws[0, 2:]
+    noise = frame.system.layout.flatten(frame.system.layout.unflatten(noise))
+    x, size = best.coefficients, norm(best.coefficients)
+    has_best = size > 0
+    if units.spikes is None:
+        size = jnp.where(has_best, size, units.size * 30 ** draws[0, 0])
+        place = (jnp.abs(draws[0, 1]) * frame.n).astype("int32")
+        fresh = _spike(frame, place, size * jnp.sign(noise))
+    else:
+        size = units.size
+        fresh = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
+    half = jnp.where((noise.real > 0) | ~frame.penalised, x, 0)
+    scattered = frame.reflect(start + size * (3 / frame.n) ** 0.5 * noise)
+
+    dense = ~frame.is_sparse | (frame.is_tall & (number & 7 == _FIRST_DENSE))
+    chosen = jnp.where((number & 1 == 1) & has_best, half, fresh)
+    chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, start, scattered), chosen)
+    chosen = jnp.where(flip & ~dense, frame.reflect(-x), chosen)
+    chosen = jnp.where(last, jnp.where(has_best, x, scattered), chosen)
+    searches = jnp.where(number & 15 == 6, _LONG_SEARCHES, _SEARCHES).astype("int32")
+    return begin(frame, chosen, size, searches, dense | last)
+
+
+def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:
+    assert units.spikes is not None
+    place = jnp.argsort(-units.spikes.scores)[rank % frame.n]
+    return _spike(frame, place, jnp.where(units.spikes.negative, -units.size, units.size))
+
+
+def _spike(frame: Frame, place: Array, values: Array) -> Array:
+    return frame.reflect(jnp.where(jnp.arange(frame.n) == place, SPIKE * values, frame.zeros))

@@ -1,0 +1,1 @@
+"""The convex functions φ that say which solution is wanted."""

@@ -1,0 +1,80 @@
+"""What a mirror must provide."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from bkjax._src.core.layout import Layout
+from bkjax._src.core.module import Module
+from bkjax._src.core.vectors import inner
+
+if TYPE_CHECKING:
+    from bkjax._src.mirrors.shrinkage import Shrinkage
+
+
+class Chart(NamedTuple):
+    """Coordinates in which a mirror's solutions have exact zeros. The default method works there.
+
+    `decode` maps coefficients to x, and `encode` back. None stands for the identity.
+    """
+
+    shrinkage: "Shrinkage"
+    encode: Callable[[Array], Array] | None = None
+    decode: Callable[[Array], Array] | None = None
+
+
+class Mirror(Module):
+    """A σ-strongly convex function φ. Among the roots of F, the methods look for a small φ.
+
+    A subclass needs `primal` and `dual`, and a `sigma` if that is not 1. Inside `solve`, its
+    methods see the unknowns as one flat vector.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def sigma(self) -> ArrayLike: ...
+    else:
+        sigma = 1.0  # not a field, so that a subclass may declare it in any position
+
+    def primal(self, dual: Array) -> Array:
+        """∇φ*(dual): the point that a dual point stands for."""
+        raise NotImplementedError(f"{type(self).__name__} must define primal(dual)")
+
+    def dual(self, x: Array) -> Array:
+        """A subgradient of φ at x, so that `primal(dual(x))` is x wherever φ(x) is finite."""
+        raise NotImplementedError(f"{type(self).__name__} must define dual(x)")
+
+    def value(self, x: Array) -> Array:
+        """φ(x)."""
+        raise NotImplementedError(f"{type(self).__name__} does not define value(x)")
+
+    def conjugate(self, dual: Array) -> Array:
+        """φ*(dual)."""
+        x = self.primal(dual)
+        return inner(dual, x) - self.value(x)
+
+    def distance(self, dual: Array, y: Array) -> Array:
+        """The Bregman distance from `primal(dual)` to y: φ*(dual) − ⟨dual, y⟩ + φ(y)."""
+        return self.conjugate(dual) - inner(dual, y) + self.value(y)
+
+    def _convexity(self, direction: Array) -> ArrayLike:
+        """A σ with which φ* curves by at most 1/σ along the unit vector `direction`."""
+        return self.sigma
+
+    def _tangent(self, x: Array, vector: Array) -> Array:
+        """A symmetric linear map onto the directions in which x can move and keep its zeros."""
+        return jax.jvp(self.primal, (self.dual(x),), (vector,))[1]
+
+    def _flattened(self, layout: Layout) -> "Mirror":
+        """This mirror, acting on the flat vector of `layout`."""
+        return self
+
+    def _chart(self) -> Chart:
+        raise TypeError(
+            f"The default method cannot use the mirror {type(self).__name__}. Choose a Kaczmarz "
+            "method, such as method=bkjax.abnbk_a(), or derive the mirror from bkjax.Shrinkage."
+        )

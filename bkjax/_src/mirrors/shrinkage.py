@@ -1,0 +1,149 @@
+"""Mirrors whose primal map shrinks entries to exact zeros."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from bkjax._src.core.inputs import as_array, is_numbers, is_traced
+from bkjax._src.core.layout import Layout
+from bkjax._src.core.module import Module, Requirement, shown
+from bkjax._src.core.vectors import divide, inner, squares
+from bkjax._src.mirrors.base import Chart, Mirror
+
+
+class Shrinkage(Mirror):
+    """φ(x) = Σ λ·size + σ/2 ‖x‖² on a cone, where size is the 2-norm of an entry or a group.
+
+    A subclass may change the cone (`project`) or the grouping (`magnitude`), and then works with
+    every method, the default one too.
+    """
+
+    lam: Any
+    sigma: ArrayLike = 1.0
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the cone."""
+        return x
+
+    def magnitude(self, x: Array) -> Array:
+        """For each entry, the size that is compared with λ."""
+        return jnp.abs(x)
+
+    def primal(self, dual: Array) -> Array:
+        dual = self.project(jnp.asarray(dual))
+        size = self.magnitude(dual)
+        shrunk = jnp.where(size <= self.lam, 0, dual - self.lam * divide(dual, size))
+        # Selecting the free entries keeps their derivative at dual = 0.
+        return jnp.where(self.lam == 0, dual, shrunk) / self.sigma
+
+    def dual(self, x: Array) -> Array:
+        x = self.project(jnp.asarray(x))
+        return self.sigma * x + self.lam * divide(x, self.magnitude(x))
+
+    def value(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        # The entries of a group share its size between them.
+        penalty = jnp.sum(self.lam * divide(squares(x), self.magnitude(x)))
+        inside = jnp.all(self.project(x) == x)
+        return jnp.where(inside, penalty + self.sigma * inner(x, x) / 2, jnp.inf)
+
+    def conjugate(self, dual: Array) -> Array:
+        x = self.primal(dual)
+        return self.sigma * inner(x, x) / 2
+
+    def requirements(self) -> Iterator[Requirement]:
+        for lam in jax.tree.leaves(self.lam, is_leaf=is_numbers):
+            lam = as_array(lam, "lam")
+            yield (lam >= 0) & (lam < np.inf), f"lam must be finite and not negative{shown(lam)}"
+        sigma = as_array(self.sigma, "sigma")
+        yield (sigma > 0) & (sigma < np.inf), f"sigma must be finite and positive{shown(sigma)}"
+
+    def _tangent(self, x: Array, vector: Array) -> Array:
+        signed = self.project(-jnp.ones_like(x)) != 0
+        return jnp.where((self.magnitude(x) > 0) | ((self.lam == 0) & signed), vector, 0)
+
+    def _flattened(self, layout: Layout) -> "Shrinkage":
+        return self._replace(lam=layout.spread(self.lam, "lam").astype(layout.real_dtype))
+
+    def _chart(self) -> Chart:
+        return Chart(self)
+
+
+class Sparse(Shrinkage):
+    """φ(x) = λ‖x‖₁ + σ/2 ‖x‖². Its primal map is soft shrinkage.
+
+    `lam` is a number, or an array or pytree that broadcasts to x; 0 leaves an entry free.
+
+    >>> bkjax.Sparse(2.0).primal(jnp.array([3.0, -1.0, -2.5])).tolist()
+    [1.0, 0.0, -0.5]
+    """
+
+
+class Euclidean(Shrinkage):
+    """φ(x) = σ/2 ‖x‖²: no sparsity. It gives the ordinary nonlinear Kaczmarz methods."""
+
+    def __init__(self, sigma: ArrayLike = 1.0) -> None:
+        vars(self).update(lam=0.0, sigma=sigma)
+        Module.__post_init__(self)
+
+
+class NonNegative(Shrinkage):
+    """φ(x) = λ‖x‖₁ + σ/2 ‖x‖² on x ≥ 0, for real unknowns."""
+
+    def project(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            raise TypeError("NonNegative needs real unknowns; use Sparse for complex ones")
+        return jnp.maximum(x, 0)
+
+
+class GroupSparse(Shrinkage):
+    """φ(x) = Σ λ‖x_g‖₂ + σ/2 ‖x‖², summed over groups g, which are zero or nonzero as a whole.
+
+    `groups` gives each entry an integer label from 0 to n − 1, as an array or pytree that
+    broadcasts to x. A per-entry `lam` must be the same within a group.
+
+    >>> mirror = bkjax.GroupSparse(2.5, [0, 0, 1])
+    >>> mirror.primal(jnp.array([3.0, 4.0, 2.0])).tolist()
+    [1.5, 2.0, 0.0]
+    """
+
+    groups: Any = None
+
+    def __init__(self, lam: Any, groups: Any, sigma: ArrayLike = 1.0) -> None:
+        groups = jax.tree.map(lambda leaf: as_array(leaf, "groups"), groups, is_leaf=is_numbers)
+        leaves = jax.tree.leaves(groups)
+        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
+            raise TypeError("groups must give each entry of x an integer label, as in [0, 0, 1, 1]")
+        if isinstance(groups, np.ndarray):  # any labels will do where they are known
+            groups = np.unique(groups, return_inverse=True)[1].astype(np.int32)
+        vars(self).update(lam=lam, groups=groups, sigma=sigma)
+        Module.__post_init__(self)
+
+    def magnitude(self, x: Array) -> Array:
+        labels = jnp.broadcast_to(self.groups, x.shape).ravel()
+        scale = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))
+        sums = jax.ops.segment_sum(squares(divide(x, scale)).ravel(), labels, x.size)
+        sizes = jnp.where(sums == 0, 0, jnp.sqrt(jnp.where(sums == 0, 1, sums)))
+        return scale * sizes[labels].reshape(x.shape)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from super().requirements()
+        for labels in jax.tree.leaves(self.groups):
+            yield labels >= 0, "groups must hold labels from 0 to n - 1"
+        if getattr(self.lam, "ndim", 0) and jnp.shape(self.lam) == np.shape(self.groups):
+            xp = jnp if is_traced(self) else np
+            lam, labels = xp.ravel(self.lam), xp.ravel(self.groups)
+            order = xp.argsort(labels)
+            same = (xp.diff(labels[order]) != 0) | (xp.diff(lam[order]) == 0)
+            yield same, "lam must be the same for all the entries of a group"
+
+    def _flattened(self, layout: Layout) -> Shrinkage:
+        labels = jnp.broadcast_to(layout.spread(self.groups, "groups"), layout.size)
+        # A label beyond n - 1 becomes a negative one, which `requirements` reports.
+        labels = jnp.where(labels < layout.size, labels, -1)
+        return super()._flattened(layout)._replace(groups=labels)

@@ -1,0 +1,54 @@
+"""The entropy mirror, for unknowns that are probabilities."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from bkjax._src.core.layout import Layout
+from bkjax._src.core.vectors import divide
+from bkjax._src.mirrors.base import Chart, Mirror
+from bkjax._src.mirrors.shrinkage import NonNegative
+
+
+class Simplex(Mirror):
+    """φ(x) = Σ xⱼ log xⱼ on x ≥ 0 with Σ xⱼ = 1. Its primal map is the softmax.
+
+    Kaczmarz methods keep every entry positive; the default method returns exact zeros.
+    """
+
+    def primal(self, dual: Array) -> Array:
+        return jax.nn.softmax(jnp.asarray(dual), axis=None)
+
+    def dual(self, x: Array) -> Array:
+        # Zeros get a small mass, since they could never leave log 0.
+        x = _normalise(jnp.maximum(x, 0))
+        return jnp.log(jnp.where(x > 0, x, jnp.finfo(x.dtype).eps / x.size))
+
+    def value(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        inside = jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - 1) <= jnp.finfo(x.dtype).eps ** 0.5)
+        return jnp.where(inside, jnp.sum(xlogy(x, x)), jnp.inf)
+
+    def conjugate(self, dual: Array) -> Array:
+        return jax.nn.logsumexp(jnp.asarray(dual))
+
+    def _convexity(self, direction: Array) -> Array:
+        # The curvature is the variance of `direction` under x: at most a quarter of its range².
+        return divide(4, jnp.ptp(direction) ** 2)
+
+    def _tangent(self, x: Array, vector: Array) -> Array:
+        return jnp.where(x > 0, vector - jnp.mean(vector, where=x > 0), 0)
+
+    def _flattened(self, layout: Layout) -> Mirror:
+        if layout.dtype.kind == "c":
+            raise TypeError("Simplex needs real unknowns")
+        return self
+
+    def _chart(self) -> Chart:
+        return Chart(NonNegative(1.0), lambda x: _normalise(jnp.maximum(x, 0)), _normalise)
+
+
+def _normalise(mass: Array) -> Array:
+    total = jnp.sum(mass)
+    return jnp.where(total > 0, divide(mass, total), 1 / mass.size)

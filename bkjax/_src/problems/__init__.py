@@ -1,0 +1,1 @@
+"""Equations: a residual and its derivatives."""

@@ -1,0 +1,40 @@
+"""A user's own F(x, *args) as a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bkjax._src.core.closure import Closure
+from bkjax._src.core.inputs import is_numbers, require_finite, warn_if_rounded
+from bkjax._src.core.vectors import all_finite
+from bkjax._src.problems.base import Problem
+
+
+class Function(Problem):
+    """F, traced once on something like x. Its arguments and closed-over arrays are the leaves."""
+
+    closure: Closure
+
+    def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
+        args = jax.tree.map(lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers)
+        for leaf in jax.tree.leaves(args):
+            warn_if_rounded(leaf, "an array in args")
+        vars(self).update(closure=Closure(function, x, args, name="F"))
+
+    def residual(self, x: Any) -> Any:
+        return self.closure(x)
+
+    def _finite(self) -> Array:
+        return all_finite(self.closure)
+
+    def explain_non_finite(self) -> None:
+        """Raise an error that says where the data hold NaN or inf, if they do."""
+        places = {"args": self.closure.arguments, "an array that F uses": self.closure.constants}
+        for name, leaves in places.items():
+            for leaf in leaves:
+                if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+                    require_finite(leaf, name)

@@ -1,0 +1,130 @@
+"""Recovery of a signal from the magnitudes of linear measurements."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bkjax._src.core import inputs
+from bkjax._src.core.closure import Closure
+from bkjax._src.core.module import Requirement, enforce, static
+from bkjax._src.core.vectors import all_finite, divide, dot, norm, squares
+from bkjax._src.problems.base import Problem, Spikes
+from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
+
+
+class PhaseRetrieval(Problem):
+    """F(x) = |A x| − y, where A is an (m, n) matrix or a linear function, real or complex.
+
+    With a matrix, x has the dtype of A unless `x0` says otherwise: pass real zeros for a real
+    signal under complex measurements. With a function, `x0` is needed for the shape and dtype.
+    Zeros leave the choice of a start to the default method.
+
+    >>> problem = bkjax.PhaseRetrieval([[1.0, 1.0], [1.0, -1.0]], [1.0, 3.0])
+    >>> problem(jnp.array([2.0, -1.0])).tolist()
+    [0.0, 0.0]
+    """
+
+    operator: Array | Closure | None
+    y: Array
+    function: Callable[[Any], Array] | None = static()  # until `solve` has an x to trace it on
+
+    def __init__(self, A: Any, y: Any) -> None:
+        magnitudes = inputs.as_array(y, "y")
+        if jnp.iscomplexobj(magnitudes):
+            raise TypeError("y must hold the real magnitudes |A x|; pass abs(y)")
+        if magnitudes.size == 0:
+            raise ValueError("y is empty; there must be at least one measurement")
+        inputs.require_finite(magnitudes, "y")
+        inputs.warn_if_rounded(y, "y")
+        dtype = inputs.working_dtype(y) if callable(A) else inputs.working_dtype(A, y)
+        vars(self).update(operator=None, y=magnitudes, function=A if callable(A) else None)
+        enforce(self.requirements())
+        with jax.ensure_compile_time_eval():
+            vars(self)["y"] = jax.device_put(magnitudes.astype(jnp.finfo(dtype).dtype))
+            if not callable(A):
+                vars(self)["operator"] = jax.device_put(_matrix(A, magnitudes.shape, dtype))
+
+    @property
+    def A(self) -> Any:
+        """The matrix or the function."""
+        return self.function if self.operator is None else self.operator
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield self.y >= 0, "y holds negative magnitudes; if noise made them, pass np.maximum(y, 0)"
+
+    def residual(self, x: Any) -> Array:
+        measured = self._measure(x)
+        if jnp.shape(measured) != self.y.shape:
+            raise ValueError(f"A(x) has shape {jnp.shape(measured)}, but y has shape {self.y.shape}")
+        return _magnitude(measured) - self.y
+
+    def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:
+        if callable(self.A):
+            return None
+        measured = self._measure(x)
+        rows = _phase(measured)[:, None] * jnp.conj(self.A)
+        return jnp.abs(measured) - self.y, DenseJacobian(rows if jnp.iscomplexobj(x) else rows.real)
+
+    def zeros(self) -> np.ndarray | None:
+        return None if callable(self.A) else np.zeros(self.A.shape[-1], self.A.dtype)
+
+    @property
+    def up_to_phase(self) -> bool:
+        return True
+
+    def _measure(self, x: Any) -> Array:
+        return self.A(x) if callable(self.A) else dot(self.A, jnp.asarray(x))
+
+    def _finite(self) -> Array:
+        return all_finite(self)
+
+    def _prepared(self, x: Any) -> Problem:
+        if self.function is None:
+            return self
+        return self._replace(operator=Closure(self.function, x, name="A"), function=None)
+
+    def _spikes(self, weights: Array) -> Spikes | None:
+        if callable(self.A):
+            return None
+        # A large entry xⱼ makes yᵢ large wherever aᵢⱼ is, and ‖y‖ ≈ ‖x‖ × a column's norm.
+        power = squares(weights[:, None] * self.A)
+        y = weights * self.y
+        scores = divide(dot(divide(y, norm(y)) ** 2, power), jnp.sum(power, axis=0))
+        size = divide(norm(y), jnp.sqrt(jnp.sum(power) / scores.size))
+        return Spikes(scores, jnp.zeros_like(scores, bool), size)
+
+
+def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    matrix = inputs.as_array(A, "A")
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"A must be a linear function or an (m, n) matrix that is not empty; got {matrix.shape}"
+        )
+    if y_shape != matrix.shape[:1]:
+        raise ValueError(f"y must have shape (m,) = {matrix.shape[:1]} to match A; got {y_shape}")
+    inputs.warn_if_rounded(A, "A")
+    with np.errstate(over="ignore"):
+        matrix = matrix.astype(dtype)
+    inputs.require_finite(matrix, "A")
+    return matrix
+
+
+def _phase(z: Array) -> Array:
+    """z / |z|. At 0 any unit number gives a subgradient of |z|, and 1 lets a method leave 0."""
+    safe = jnp.where(z == 0, 1, z)
+    return safe * (1 / jnp.abs(safe)) if jnp.iscomplexobj(z) else jnp.sign(safe)
+
+
+@jax.custom_jvp
+def _magnitude(z: Array) -> Array:
+    return jnp.abs(z)
+
+
+@_magnitude.defjvp
+def _magnitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (z,), (z_dot,) = primals, tangents
+    return _magnitude(z), (jnp.conj(_phase(z)) * z_dot).real

@@ -1,0 +1,165 @@
+"""Systems of quadratic equations."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bkjax._src.core import inputs
+from bkjax._src.core.vectors import all_finite, divide, dot, norm, sums
+from bkjax._src.problems import slabs
+from bkjax._src.problems.base import SPIKE, Problem, Spikes
+from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
+
+
+class Quadratic(Problem):
+    """Fᵢ(x) = ½ xᵀAᵢx + bᵢᵀx + cᵢ, for A of shape (m, n, n), b of (m, n) or None, and c of (m,).
+
+    The Aᵢ need not be symmetric. Building the problem makes one rearranged copy of A; after that,
+    the cost of a step on a CPU follows the number of nonzeros in x. With `mesh`, the equations are
+    split over its devices, and none of them holds the whole tensor.
+
+    >>> problem = bkjax.Quadratic([[[2.0]]], [[1.0]], [-6.0])    # x² + x − 6
+    >>> problem(jnp.array([2.0])).tolist()
+    [0.0]
+    """
+
+    slabs: Array
+    b: Array | None
+    c: Array
+
+    def __init__(self, A: Any, b: Any, c: Any, *, mesh: Mesh | None = None) -> None:
+        dtype = inputs.working_dtype(A, b, c)
+        tensor = inputs.as_array(A, "A")
+        if tensor.ndim != 3 or tensor.shape[1] != tensor.shape[2]:
+            raise ValueError(
+                f"A must have shape (m, n, n), a square matrix for each equation; got "
+                f"{tensor.shape}. Turn an (n, n, m) tensor with np.moveaxis(A, -1, 0)."
+            )
+        m, n, _ = tensor.shape
+        if tensor.size == 0:
+            raise ValueError(f"A is empty, with shape {tensor.shape}; m and n must be at least 1")
+        inputs.warn_if_rounded(A, "A")
+        if mesh is None and not inputs.is_traced(tensor):
+            mesh = _mesh_of(tensor)
+        if mesh is not None and m % mesh.size:
+            raise ValueError(
+                f"mesh has {mesh.size} devices, which must divide the {m} equations of A; "
+                "use another mesh, or pad A, b and c with equations that are all zero"
+            )
+        b = None if b is None else _coefficients(b, "b", (m, n), dtype, mesh)
+        c = _coefficients(c, "c", (m,), dtype, mesh)
+        # Known data are arranged now, even inside a traced function, so that it happens once.
+        with jax.ensure_compile_time_eval():
+            stored, finite = _store(tensor, dtype, mesh)
+        if inputs.is_traced(finite):
+            # A step may never read the bad slab, so c carries the fault to every residual.
+            c = jnp.where(finite, c, jnp.nan)
+        elif not finite:
+            inputs.require_finite(np.nan, "A")
+        vars(self).update(slabs=stored, b=b, c=c)
+
+    @classmethod
+    def _from_slabs(cls, slabs: Array, b: Array | None, c: Array) -> Self:
+        self = object.__new__(cls)
+        vars(self).update(slabs=slabs, b=b, c=c)
+        return self
+
+    @property
+    def A(self) -> Array:
+        """A new (m, n, n) array of the symmetric parts ½(Aᵢ + Aᵢᵀ), which are all that F sees."""
+        return self.slabs.transpose(1, 0, 2)
+
+    def with_c(self, c: Any) -> Self:
+        """The problem with other constants, such as new measurements. It shares the tensor."""
+        return self._replace(c=_coefficients(c, "c", self.c.shape, self.c.dtype, None))
+
+    def residual(self, x: Any) -> Array:
+        x = jnp.asarray(x, self.c.dtype)
+        linear = 0 if self.b is None else dot(self.b, x)
+        return slabs.quadratic_form(self.slabs, x) + linear + self.c
+
+    def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:
+        if jnp.iscomplexobj(x):
+            return None
+        jacobian = slabs.add_contraction(self.b, self.slabs, x)
+        linear = 0 if self.b is None else dot(self.b, x)
+        return 0.5 * (dot(jacobian, x) + linear) + self.c, DenseJacobian(jacobian)
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.slabs.shape[-1], self.c.dtype)
+
+    @property
+    def up_to_phase(self) -> bool:
+        return self.b is None
+
+    def _finite(self) -> Array:
+        return all_finite((self.b, self.c))
+
+    def _spikes(self, weights: Array) -> Spikes | None:
+        if jnp.iscomplexobj(self.c):
+            return None
+        # Along axis j alone, F = curve·t² + slope·t + c. Take all three in units of ‖c‖.
+        weights = divide(weights, norm(weights * self.c))[:, None]
+        axis = jnp.arange(len(self.slabs))
+        curve = 0.5 * weights * self.slabs[axis, :, axis].T
+        slope = jnp.zeros_like(curve) if self.b is None else weights * self.b
+        c = weights * self.c[:, None]
+        bend, tilt, bend_pull, tilt_pull = sums(curve**2, slope**2, c * curve, c * slope)
+        # For random equations, ‖c‖² is about bend·‖x‖⁴ + tilt·‖x‖², with a typical column's sums.
+        mean_bend, mean_tilt = (total / bend.size for total in sums(bend, tilt))
+        size = jnp.sqrt(2 / (mean_tilt + jnp.hypot(mean_tilt, 2 * jnp.sqrt(mean_bend))))
+        t = SPIKE * size
+        scores = divide(jnp.abs(tilt_pull) - t * bend_pull, jnp.sqrt(tilt + t * t * bend))
+        return Spikes(scores, tilt_pull > 0, size)
+
+
+def _by_equation(mesh: Mesh | None, axis: int) -> NamedSharding | None:
+    if mesh is None:
+        return None
+    # A plain Mesh leaves the partitioning of the solver to the compiler.
+    mesh = Mesh(mesh.devices, mesh.axis_names)
+    return NamedSharding(mesh, PartitionSpec(*[None] * axis, mesh.axis_names))
+
+
+def _mesh_of(tensor: Any) -> Any:
+    """The mesh of a tensor that arrives already split over devices, or None."""
+    sharding = getattr(tensor, "sharding", None)
+    split = isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated
+    return sharding.mesh if split else None  # type: ignore[union-attr]
+
+
+def _coefficients(
+    value: Any, name: str, shape: tuple[int, ...], dtype: np.dtype, mesh: Mesh | None
+) -> Array:
+    array = inputs.as_array(value, name)
+    if array.shape != shape:
+        letters = "(m, n)" if len(shape) == 2 else "(m,)"
+        raise ValueError(f"{name} must have shape {letters} = {shape} to match A; got {array.shape}")
+    with np.errstate(over="ignore"):
+        array = array.astype(dtype)
+    inputs.require_finite(array, name)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array, _by_equation(mesh, 0))
+
+
+def _store(tensor: Any, dtype: np.dtype, mesh: Mesh | None) -> tuple[Array, Any]:
+    """The slabs on their devices, and whether they are finite."""
+    sharding = _by_equation(mesh, 1)
+    on_host = isinstance(tensor, np.ndarray) or (
+        not inputs.is_traced(tensor) and [d.platform for d in tensor.devices()] == ["cpu"]
+    )
+    if not on_host:
+        if mesh is not None:
+            tensor = jax.device_put(tensor, _by_equation(mesh, 0))
+        stored = slabs.from_device(tensor.astype(dtype))
+        return stored, jax.jit(all_finite)(stored)
+    tensor = np.asarray(tensor)
+    if sharding is None:
+        return jax.device_put(slabs.from_host(tensor, dtype), may_alias=True), True
+    m, n, _ = tensor.shape
+    shard = lambda index: slabs.from_host(tensor[index[1]], dtype)
+    return jax.make_array_from_callback((n, m, n), sharding, shard), True

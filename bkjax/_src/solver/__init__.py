@@ -1,0 +1,1 @@
+"""`solve`: the one loop, and what surrounds it."""

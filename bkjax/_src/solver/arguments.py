@@ -1,0 +1,177 @@
+"""Check the arguments of `solve` and bring them to one form, so that equal forms compile once."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bkjax._src.core import inputs
+from bkjax._src.core.closure import Closure
+from bkjax._src.core.layout import Layout
+from bkjax._src.core.module import Module, Requirement, shown
+from bkjax._src.methods.base import Method
+from bkjax._src.methods.newton.method import KaczmarzNewton
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.shrinkage import Sparse
+from bkjax._src.problems.base import Problem
+from bkjax._src.problems.function import Function
+from bkjax._src.problems.system import JacobianMode
+from bkjax._src.solver.loop import Run
+from bkjax._src.solver.progress import require_tqdm
+
+
+class Stop(Module):
+    """When to stop."""
+
+    rtol: Any
+    atol: Any
+    noise: Any
+    max_steps: Any
+
+    def requirements(self) -> Iterator[Requirement]:
+        for name, value in vars(self).items():
+            if value is not None:
+                message = f"{name} must be finite and not negative{shown(value)}"
+                yield (value >= 0) & (value < np.inf), message
+
+
+def prepare(
+    problem: Problem | Callable[..., Any],
+    x0: Any = None,
+    *,
+    args: Any = (),
+    method: Method | None = None,
+    mirror: Mirror | None = None,
+    dual0: Any = None,
+    rtol: Any = None,
+    atol: Any = 0.0,
+    noise: Any = None,
+    max_steps: Any = 1000,
+    key: Any = None,
+    history: bool | Callable[[Any], Any] = False,
+    progress: bool = False,
+    jacobian: JacobianMode = "auto",
+) -> Run:
+    """The arguments of `solve`, as a `Run`."""
+    method = KaczmarzNewton() if method is None else method
+    mirror = Sparse(2.0) if mirror is None else mirror
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be None or a method such as bkjax.abnbk_a(); got {method!r}")
+    if not isinstance(mirror, Mirror):
+        raise TypeError(f"mirror must be a mirror such as bkjax.Sparse(2.0); got {mirror!r}")
+    if jacobian not in get_args(JacobianMode):
+        raise ValueError(f"jacobian must be one of {get_args(JacobianMode)}; got {jacobian!r}")
+    if progress:
+        require_tqdm()
+
+    problem, x0, dual0, like = _problem_and_start(problem, x0, dual0, args)
+    layout = Layout.of(like)
+    dtype = layout.real_dtype
+    max_steps = _step_count(max_steps, known=bool(history))
+    stop = _cast(Stop(rtol, atol, 0.0 if noise is None else noise, max_steps), dtype)
+    for name, value in vars(stop).items():
+        if np.ndim(value):
+            raise ValueError(f"{name} must be one number; to try several, use jax.vmap")
+    _warn_if_unreachable(stop, dtype)
+    return Run(
+        problem=problem,
+        method=_cast(method, dtype),
+        mirror=_cast(mirror, dtype),
+        x0=x0,
+        dual0=dual0,
+        stop=stop,
+        key=as_key(key),
+        metric=Closure(history, like, name="history") if callable(history) else None,
+        layout=layout,
+        jacobian=jacobian,
+        capacity=int(max_steps) + 1 if history else 0,
+        progress=bool(progress),
+    )
+
+
+def as_key(key: Any) -> Any:
+    """A checked key: a typed one, or the raw data of a `PRNGKey`, of a seed, or of 0 for None."""
+    if key is None or isinstance(key, numbers.Integral):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if hasattr(key, "dtype"):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jax.random.key_data(key) if str(key.dtype) == "key<fry>" else key
+    raise TypeError(f"key must be one key, as from jax.random.key(0); got {key!r}")
+
+
+def _problem_and_start(problem: Any, x0: Any, dual0: Any, args: Any) -> tuple[Problem, Any, Any, Any]:
+    """The problem, both starts, and a value with the shape and dtype of the unknowns."""
+    if not callable(problem):
+        raise TypeError(
+            "problem must be a function F(x, *args), a bkjax.Quadratic or a bkjax.PhaseRetrieval; "
+            f"got {type(problem).__name__}"
+        )
+    args = args if isinstance(args, tuple) else (args,)
+    zeros = problem.zeros() if isinstance(problem, Problem) else None
+    starts = {"x0": x0, "dual0": dual0}
+    starts = {name: _start(v, name, zeros) for name, v in starts.items() if v is not None}
+    like = next(iter(starts.values()), zeros)
+    if like is None:
+        raise ValueError("x0 is needed for the shape and dtype of x; pass jnp.zeros(n), for one")
+    if Layout.of(like).size == 0:
+        raise ValueError("x0 is empty; there must be at least one unknown")
+    shapes = [jax.tree.map(np.shape, start) for start in starts.values()]
+    if len(shapes) == 2 and shapes[0] != shapes[1]:
+        raise ValueError(f"dual0 has shape {shapes[1]}, but x0 has shape {shapes[0]}")
+
+    if not isinstance(problem, Problem):
+        problem = Function(problem, like, args)
+    elif args:
+        raise ValueError(f"args is only for a plain function; {type(problem).__name__} holds its data")
+    return problem._prepared(like), starts.get("x0"), starts.get("dual0"), like
+
+
+def _start(value: Any, name: str, zeros: Any) -> Any:
+    """A start as floats. Where the problem has data, they set its shape and precision."""
+    if not hasattr(zeros, "dtype"):
+        return inputs.as_floats(value, name)
+    array = inputs.as_array(value, name)
+    if array.shape != zeros.shape:
+        raise ValueError(f"{name} must have shape {zeros.shape}, as x does; got {array.shape}")
+    inputs.require_finite(array, name)
+    real = jnp.finfo(zeros.dtype).dtype
+    return array.astype(jnp.result_type(real, np.complex64) if jnp.iscomplexobj(array) else real)
+
+
+def _step_count(max_steps: Any, known: bool) -> Any:
+    if inputs.is_traced(max_steps):
+        if known:
+            raise TypeError("history sizes its buffers by max_steps, which must not be traced")
+        return max_steps.astype(np.int32)
+    if np.ndim(max_steps) or not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
+        raise ValueError(f"max_steps must be a whole number from 0 to 2³¹ - 1; got {max_steps}")
+    return np.int32(max_steps)
+
+
+def _cast(tree: Any, dtype: np.dtype) -> Any:
+    """Python numbers and floating-point arrays in `dtype`. Integer arrays are labels or counts."""
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, int | float):
+            return np.asarray(leaf, dtype)
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf.astype(dtype)
+        return leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _warn_if_unreachable(stop: Stop, dtype: np.dtype) -> None:
+    if stop.rtol is None or inputs.is_traced(stop):
+        return
+    eps = np.finfo(dtype).eps
+    if 0 < stop.rtol < eps / 2 and stop.atol == 0 and stop.noise == 0:
+        inputs.warn(
+            f"rtol={stop.rtol:.0e} is below the precision of {dtype} ({eps:.0e}), so it may never "
+            "be met. Use a larger rtol, or float64 data with jax_enable_x64."
+        )

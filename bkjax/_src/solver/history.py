@@ -1,0 +1,46 @@
+"""A record of every step, in buffers of a fixed size."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.module import Module
+
+
+class History(Module):
+    """Entry k describes the answer after k steps, so entry 0 is the start.
+
+    Each buffer has `max_steps + 1` entries, of which the first `length` are valid; the rest are
+    NaN, or 0 for integers. `block_size` counts the equations selected at that point. `metric` holds
+    the values of the function passed as `history=`, or is None.
+    """
+
+    residual_norm: Array
+    block_size: Array
+    nonzeros: Array
+    metric: Any
+    length: Array
+
+    def trimmed(self) -> Self:
+        """The valid entries alone, for one solve outside `jit`."""
+        length = int(self.length)
+        return jax.tree.map(lambda buffer: buffer[:length] if buffer.ndim else buffer, self)
+
+
+def allocate(entry: Any, capacity: int) -> Any:
+    """Empty buffers for `capacity` values shaped like `entry`."""
+
+    def buffer(leaf: Any) -> Array:
+        blank = jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+        return jnp.full((capacity, *leaf.shape), blank, leaf.dtype)
+
+    return jax.tree.map(buffer, entry)
+
+
+def record(buffers: Any, entry: Any, index: Array) -> Any:
+    def write(buffer: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, buffers, entry)

@@ -1,0 +1,44 @@
+"""A progress bar for a running solve. It is the only host callback, and off by default."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import io_callback
+
+_bars: dict[int, Any] = {}
+_numbers = itertools.count()
+
+
+def require_tqdm() -> Any:
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        raise ImportError('progress=True needs tqdm: install bkjax with its "progress" extra') from None
+    return tqdm
+
+
+def open_bar(total: Array) -> Array:
+    """Start a bar, and return the number by which `update_bar` finds it."""
+
+    def start(total: Any) -> np.int32:
+        number = next(_numbers)
+        _bars[number] = require_tqdm()(total=int(total), unit="step", desc="solve")
+        return np.int32(number)
+
+    return io_callback(start, jax.ShapeDtypeStruct((), np.int32), total)
+
+
+def update_bar(number: Array, index: Array, residual_norm: Array, ended: Array) -> None:
+    def update(number: Any, index: Any, residual_norm: Any, ended: Any) -> None:
+        bar = _bars.get(int(number))
+        if bar is None:  # under vmap, the lanes share a bar, and the first to end closes it
+            return
+        bar.set_postfix(residual=f"{float(residual_norm):.2e}", refresh=False)
+        bar.update(max(int(index) - bar.n, 0))
+        if ended:
+            _bars.pop(int(number)).close()
+
+    jax.debug.callback(update, number, index, residual_norm, ended)

@@ -1,0 +1,67 @@
+"""What `solve` returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.module import Module
+from bkjax._src.core.status import Status
+from bkjax._src.solver.history import History
+
+
+class Solution(Module):
+    """The result of a solve. Under `vmap`, every field gains the batch axis.
+
+    x, dual: the answer and its dual point, shaped like the unknowns.
+    status: an integer array with a value of `bkjax.Status`; `message` explains it.
+    steps: how many steps were taken. Each evaluates F and its derivative once.
+    residual_norm, tolerance: ‖F(x)‖₂, and the bound that it was tested against.
+    history: a `History`, or None unless asked for.
+    """
+
+    x: Any
+    dual: Any
+    status: Array
+    steps: Array
+    residual_norm: Array
+    tolerance: Array
+    history: History | None
+
+    @property
+    def success(self) -> Array:
+        """Whether x solves the equations, to the tolerance or to the given noise."""
+        return self.status <= int(Status.AMBIGUOUS)
+
+    @property
+    def message(self) -> str:
+        """Why the solve ended, and what to try. For a batch, one line for each status."""
+        codes = np.unique(np.asarray(self.status))
+        return "\n".join(Status(int(code)).message for code in codes)
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        status, steps = np.asarray(self.status), np.asarray(self.steps)
+        if status.ndim:
+            return (
+                f"{status.size} solutions, {np.sum(self.success)} solved: {tally(status)}\n"
+                f"  steps     median {np.median(steps):g}, most {steps.max()}"
+            )
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.x)]
+        nonzeros, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
+        return (
+            f"{'Solved' if self.success else 'Not solved'} ({Status(int(status)).name}). "
+            f"{self.message}\n"
+            f"  steps     {steps}\n"
+            f"  residual  {self.residual_norm:.3g} (tolerance {self.tolerance:.3g})\n"
+            f"  nonzeros  {nonzeros} of {size}"
+        )
+
+
+def tally(status: Any) -> str:
+    """How often each status occurs, as in "7 CONVERGED, 1 MAX_STEPS"."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))

@@ -1,0 +1,97 @@
+"""The library's entry point."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.status import Status
+from bkjax._src.methods.base import Method
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.problems.base import Problem
+from bkjax._src.problems.function import Function
+from bkjax._src.problems.system import JacobianMode
+from bkjax._src.solver.arguments import prepare
+from bkjax._src.solver.implicit import differentiable
+from bkjax._src.solver.loop import Run
+from bkjax._src.solver.solution import Solution
+
+
+def solve(
+    problem: Problem | Callable[..., Any],
+    x0: Any = None,
+    *,
+    args: Any = (),
+    method: Method | None = None,
+    mirror: Mirror | None = None,
+    dual0: Any = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike = 0.0,
+    noise: ArrayLike | None = None,
+    max_steps: int = 1000,
+    key: Array | int | None = None,
+    history: bool | Callable[[Any], Any] = False,
+    progress: bool = False,
+    jacobian: JacobianMode = "auto",
+) -> Solution:
+    """Find a sparse solution of F(x) = 0.
+
+    It is pure, compiles itself, and works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        problem: a function `F(x, *args)` written with JAX, or a `Problem` such as `Quadratic`.
+        x0: the start: an array or a pytree, real or complex. A function needs it for the shape.
+        args: further arguments of F.
+        method: None for the default, `KaczmarzNewton()`, or a Kaczmarz method such as `abnbk_a()`.
+        mirror: the function φ to keep small; `Sparse(2.0)` if None. The default method takes the
+            size of λ from the data, and only its constraints and pattern from here.
+        dual0: a dual start, which overrides x0. With neither, Kaczmarz methods draw a normal one.
+        rtol, atol: stop at ‖F‖ ≤ atol + rtol·scale. For Kaczmarz methods the scale is ‖F(x₀)‖ and
+            rtol defaults to 1e-3. For the default method the scale is at most ‖F(0)‖, and rtol
+            defaults to 6e-6 in float32 and 2e-12 in float64.
+        noise: the expected ‖F(x_true)‖₂. A residual near it counts as a success.
+        max_steps: the most steps to take, over all restarts.
+        key: a random key or a seed. None is a fixed key, so equal calls give equal results.
+        history: True to record every step, or a function of x to record as well.
+        progress: show a progress bar. It needs tqdm.
+        jacobian: "jacfwd" or "jacrev" to form the Jacobian, "matrix-free" never to, or "auto".
+
+    >>> A = jax.random.normal(jax.random.key(0), (20, 50))
+    >>> y = jnp.tanh(A[:, 7] * 0.5)
+    >>> sol = bkjax.solve(lambda x: jnp.tanh(A @ x) - y, jnp.zeros(50))
+    >>> bool(sol.success), jnp.flatnonzero(sol.x).tolist()
+    (True, [7])
+    """
+    run = prepare(
+        problem,
+        x0,
+        args=args,
+        method=method,
+        mirror=mirror,
+        dual0=dual0,
+        rtol=rtol,
+        atol=atol,
+        noise=noise,
+        max_steps=max_steps,
+        key=key,
+        history=history,
+        progress=progress,
+        jacobian=jacobian,
+    )
+    solution = _solve(run)
+    # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
+    if isinstance(run.problem, Function) and not is_traced(solution):
+        if int(solution.status) == Status.INVALID_INPUT:
+            run.problem.explain_non_finite()
+    return solution
+
+
+@jax.jit
+def _solve(run: Run) -> Solution:
+    frozen = lax.stop_gradient(run)
+    solution = frozen.finish(frozen.resume(frozen.start()))
+    x = differentiable(run, run.layout.flatten(solution.x))
+    return solution._replace(x=run.layout.unflatten(x))

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: many solves at once."""

@@ -1,0 +1,171 @@
+"""Many random problems, each made and solved on the device."""
+
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from bkjax._src.core.closure import Closure
+from bkjax._src.core.error import relative_error
+from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.module import Module, static
+from bkjax._src.problems.jacobian import DenseJacobian
+from bkjax._src.solver.arguments import Stop, as_key, prepare
+from bkjax._src.solver.loop import Run
+from bkjax._src.solver.solution import Solution
+from bkjax._src.studies.lanes import one_by_one, side_by_side
+from bkjax._src.studies.result import Trials
+
+_SCHEDULES = {"map": one_by_one, "vmap": side_by_side}
+_CPU_BATCH = 256  # trials in a call: with "map", a larger batch only saves calls
+_WORKING_COPIES = 3  # of a trial's data, while it is made and solved
+
+
+def trials(
+    make: Callable[[Array], tuple[Any, ...]],
+    key: Array | int,
+    count: int,
+    *,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    memory: int | None = None,
+    schedule: Literal["auto", "map", "vmap"] = "auto",
+    **solve_options: Any,
+) -> Trials:
+    """Solve `count` random problems, and report each one's error, steps and status.
+
+    Trial i solves `make(jax.random.fold_in(key, i))`, whatever the batch size or the devices.
+
+    Args:
+        make: `make(key)` returns `(problem, x_true)`, or `(problem, x_true, options)` with a dict
+            of `solve` arguments for that trial, such as `x0` or `noise`. What it closes over is
+            held once for all trials. A plain F starts from zeros unless `x0` is given.
+        key: a random key or a seed.
+        count: the number of trials.
+        batch_size: trials in one call, over all devices. If None, it follows from `memory`.
+        mesh: devices to spread the trials over, in one process or several.
+        memory: the bytes that a batch may use on each device. If None, half of what is free.
+        schedule: "map" solves a batch's trials in turn; "vmap" solves them together and retires
+            those that end; "auto" is "map" on a CPU and "vmap" elsewhere.
+        solve_options: passed to `solve`.
+
+    >>> make = lambda key: bkjax.datasets.gaussian_quadratic(key, 40, 30, 0.1)
+    >>> bkjax.trials(make, jax.random.key(0), 20).rate()
+    1.0
+    """
+    for name, value in {"count": count, "batch_size": batch_size, "memory": memory}.items():
+        if (value is not None or name == "count") and not (
+            isinstance(value, numbers.Real) and value >= 1 and value == int(value)  # type: ignore[call-overload, operator]
+        ):
+            raise ValueError(f"{name} must be a positive whole number; got {value!r}")
+    if schedule not in ("auto", *_SCHEDULES):
+        raise ValueError(f'schedule must be "auto", "map" or "vmap"; got {schedule!r}')
+    if solve_options.get("progress"):
+        raise ValueError("progress is for one solve; bkjax.sweep shows a bar over many trials")
+    count = int(count)
+    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    if schedule == "auto":
+        schedule = "map" if device.platform == "cpu" else "vmap"
+    devices = 1 if mesh is None else mesh.size
+    study = _study(make, as_key(key), solve_options, schedule, mesh)
+
+    if batch_size is not None:
+        lanes = math.ceil(min(batch_size, count) / devices)
+    elif schedule == "map":
+        lanes = min(_CPU_BATCH, count) if solve_options.get("history") else _CPU_BATCH
+    else:
+        lanes = _lanes_that_fit(study, memory or _half_of_free(device), math.ceil(count / devices))
+
+    batches = []
+    for first in range(0, count, lanes * devices):
+        order = np.arange(first, first + lanes * devices, dtype=np.int32)
+        # Dealt out like cards, a short last batch still loads the devices evenly.
+        dealt = np.where(order < count, order, -1).reshape(lanes, devices).T
+        batch = _solve_batch(study, dealt)
+        batches.append(batch if is_traced(batch) else jax.device_get(batch))
+    xp = jnp if is_traced(batches) else np
+    return Trials(*jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *batches))
+
+
+class _Study(Module):
+    setup: Closure  # from a trial's number to (run, x_true)
+    schedule: str = static()
+    mesh: Mesh | None = static()
+
+
+def _study(make: Any, key: Array, options: dict[str, Any], schedule: str, mesh: Any) -> _Study:
+    inspect.signature(prepare).bind(None, **options)  # a misspelt option fails here, by name
+    Stop(*(options.get(name) for name in ("rtol", "atol", "noise", "max_steps")))
+
+    def setup(number: Array, key: Array, options: dict[str, Any]) -> tuple[Run, Any]:
+        trial_key = jax.random.fold_in(key, number)
+        made = make(trial_key)
+        if not isinstance(made, tuple | list) or len(made) not in (2, 3):
+            raise TypeError("make must return (problem, x_true) or (problem, x_true, options)")
+        problem, x_true, own = (*made, {})[:3]
+        # No key that `make` splits off can equal this one.
+        given = {"key": jax.random.fold_in(trial_key, 2**31 - 1), **options, **own}
+        has_shape = getattr(problem, "zeros", lambda: None)() is not None
+        if not has_shape and given.get("x0") is None and given.get("dual0") is None:
+            given["x0"] = jax.tree.map(jnp.zeros_like, x_true)
+        return prepare(problem, **given), x_true
+
+    # A plain Mesh leaves the placing of everything but the trials to the compiler.
+    mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
+    return _Study(Closure(setup, np.int32(0), (key, options), name="make"), schedule, mesh)
+
+
+def _score(run: Run, solution: Solution, x_true: Any) -> tuple[Any, ...]:
+    error = relative_error(solution.x, x_true, up_to_phase=run.problem.up_to_phase)
+    return error, solution.steps, solution.status, solution.residual_norm, solution.history
+
+
+@jax.jit
+def _solve_batch(study: _Study, dealt: Array) -> tuple[Any, ...]:
+    """The results for a (devices, lanes) array of trial numbers, in the order of those numbers."""
+
+    def on_device(setup: Closure, dealt: Array) -> Any:
+        results = _SCHEDULES[study.schedule](setup, _score, dealt[0])
+        return jax.tree.map(lambda leaf: leaf[None], results)
+
+    if study.mesh is None:
+        results = on_device(study.setup, dealt)
+    else:
+        split, whole = PartitionSpec(study.mesh.axis_names), PartitionSpec()
+        spread = functools.partial(jax.shard_map, mesh=study.mesh, check_vma=False)
+        results = spread(on_device, in_specs=(whole, split), out_specs=split)(study.setup, dealt)
+        # Every process gets every result.
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(study.mesh, whole))
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:]), results)
+
+
+def _lanes_that_fit(study: _Study, memory: int, wanted: int) -> int:
+    """The width of the fewest equal batches that each fit in `memory`."""
+    sizes = []
+
+    def measure(number: Array) -> None:
+        run, x_true = study.setup(number)
+        # What the lanes share passes through `setup` untraced.
+        own = [leaf for leaf in jax.tree.leaves((run, x_true, run.start())) if is_traced(leaf)]
+        _, jacobian = run.task().system.linearize(run.layout.flatten(x_true), prefer_dense=True)
+        own += [jacobian.matrix] if isinstance(jacobian, DenseJacobian) else []
+        sizes.extend(leaf.size * leaf.dtype.itemsize for leaf in own)
+
+    jax.eval_shape(measure, np.int32(0))
+    most = max(1, int(memory) // (_WORKING_COPIES * sum(sizes)))
+    return math.ceil(wanted / math.ceil(wanted / most))
+
+
+def _half_of_free(device: Any) -> int:
+    stats = device.memory_stats()
+    if not stats or "bytes_limit" not in stats or jax.process_count() > 1:
+        return 2**31  # no report, or processes that must all choose the same width
+    return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2

@@ -1,0 +1,76 @@
+"""Random test problems with a known sparse solution.
+
+Each generator returns `(problem, x_true)`, and works under `jit` and `vmap` over its key.
+`sparsity` is the fraction of nonzeros: x_true has round(sparsity·n) standard normal entries.
+"""
+
+import functools
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.vectors import dot
+from bkjax._src.problems.ensembles import dct_slabs, gaussian_slabs
+from bkjax._src.problems.phase_retrieval import PhaseRetrieval
+from bkjax._src.problems.quadratic import Quadratic
+from bkjax._src.problems.slabs import quadratic_form
+
+__all__ = ["dct_quadratic", "gaussian_phase_retrieval", "gaussian_quadratic"]
+
+
+def gaussian_quadratic(
+    key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
+) -> tuple[Quadratic, Array]:
+    """m quadratic equations with standard normal Aᵢ and bᵢ. `linear=False` leaves b out."""
+    _check(m, n, sparsity)
+    return _quadratic(key, sparsity, gaussian_slabs, m, n, linear, jnp.result_type(dtype))
+
+
+def dct_quadratic(
+    key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
+) -> tuple[Quadratic, Array]:
+    """The same, but column j of Aᵢ is cos(2πjξ), with ξ uniform on [0, 1]ⁿ and new for each i."""
+    _check(m, n, sparsity)
+    return _quadratic(key, sparsity, dct_slabs, m, n, linear, jnp.result_type(dtype))
+
+
+def gaussian_phase_retrieval(
+    key: Array, m: int, n: int, sparsity: float, *, dtype: Any = float
+) -> tuple[PhaseRetrieval, Array]:
+    """m magnitudes |A x| for a standard normal A. A complex `dtype` makes A and x complex."""
+    _check(m, n, sparsity)
+    matrix_key, signal_key = jax.random.split(key)
+    A = jax.random.normal(matrix_key, (m, n), jnp.result_type(dtype))
+    x = _sparse_signal(signal_key, n, sparsity, A.dtype)
+    return PhaseRetrieval(A, jnp.abs(dot(A, x))), x
+
+
+def _check(m: int, n: int, sparsity: float) -> None:
+    for name, size in {"m": m, "n": n}.items():
+        if not isinstance(size, numbers.Integral) or size < 1:
+            raise ValueError(f"{name} must be a positive integer, static under jit; got {size}")
+    if not is_traced(sparsity) and not 0 <= sparsity <= 1:
+        raise ValueError(f"sparsity is the fraction of nonzeros, from 0 to 1; got {sparsity}")
+
+
+def _sparse_signal(key: Array, n: int, sparsity: float, dtype: np.dtype) -> Array:
+    places_key, values_key = jax.random.split(key)
+    chosen = jax.random.permutation(places_key, n) < jnp.round(sparsity * n)
+    return jnp.where(chosen, jax.random.normal(values_key, (n,), dtype), 0)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _quadratic(
+    key: Array, sparsity: float, make_slabs: Any, m: int, n: int, linear: bool, dtype: np.dtype
+) -> tuple[Quadratic, Array]:
+    tensor_key, linear_key, signal_key = jax.random.split(key, 3)
+    slabs = make_slabs(tensor_key, m, n, dtype)
+    x = _sparse_signal(signal_key, n, sparsity, dtype)
+    b = jax.random.normal(linear_key, (m, n), dtype) if linear else None
+    c = -quadratic_form(slabs, x) - (0 if b is None else dot(b, x))
+    return Quadratic._from_slabs(slabs, b, c), x
