@@ -1,8 +1,11 @@
 """Sparse solutions of nonlinear equations F(x) = 0, in JAX."""
 
+import importlib
+
 from bkjax import datasets
 from bkjax._src.core.error import relative_error
 from bkjax._src.core.status import Status
+from bkjax._src.core.version import __version__ as __version__
 from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, mrnbk, nbk
 from bkjax._src.methods.linearized import linearized_bregman
 from bkjax._src.methods.newton.method import KaczmarzNewton
@@ -27,6 +30,56 @@ from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import solve
 from bkjax._src.studies.result import Trials
+from bkjax._src.studies.sweep import Sweep, sweep
 from bkjax._src.studies.trials import trials
 
-__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveStep",
+    "ConstantStep",
+    "Cyclic",
+    "Euclidean",
+    "ExactStep",
+    "GradientNormWeights",
+    "Greedy",
+    "GroupSparse",
+    "History",
+    "InBasis",
+    "Kaczmarz",
+    "KaczmarzNewton",
+    "MaxResidual",
+    "Mirror",
+    "NonNegative",
+    "PhaseRetrieval",
+    "Problem",
+    "Quadratic",
+    "ResidualRandom",
+    "Selection",
+    "Shrinkage",
+    "Simplex",
+    "Solution",
+    "Sparse",
+    "Status",
+    "Step",
+    "Sweep",
+    "Trials",
+    "UniformRandom",
+    "UniformWeights",
+    "Weights",
+    "abnbk_a",
+    "abnbk_c",
+    "datasets",
+    "linearized_bregman",
+    "mrnbk",
+    "nbk",
+    "relative_error",
+    "solve",
+    "sweep",
+    "trials",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # imported on first use, since it needs matplotlib
+        return importlib.import_module("bkjax.plot")
+    raise AttributeError(f"module 'bkjax' has no attribute {name!r}")

@@ -27,50 +27,55 @@ def gaussian_quadratic(
     key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
 ) -> tuple[Quadratic, Array]:
     """m quadratic equations with standard normal Aᵢ and bᵢ. `linear=False` leaves b out."""
-    _check(m, n, sparsity)
-    return _quadratic(key, sparsity, gaussian_slabs, m, n, linear, jnp.result_type(dtype))
+    nonzeros = _nonzeros(m, n, sparsity)
+    return _quadratic(key, nonzeros, gaussian_slabs, m, n, linear, jnp.result_type(dtype))
 
 
 def dct_quadratic(
     key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
 ) -> tuple[Quadratic, Array]:
     """The same, but column j of Aᵢ is cos(2πjξ), with ξ uniform on [0, 1]ⁿ and new for each i."""
-    _check(m, n, sparsity)
-    return _quadratic(key, sparsity, dct_slabs, m, n, linear, jnp.result_type(dtype))
+    nonzeros = _nonzeros(m, n, sparsity)
+    return _quadratic(key, nonzeros, dct_slabs, m, n, linear, jnp.result_type(dtype))
 
 
 def gaussian_phase_retrieval(
     key: Array, m: int, n: int, sparsity: float, *, dtype: Any = float
 ) -> tuple[PhaseRetrieval, Array]:
     """m magnitudes |A x| for a standard normal A. A complex `dtype` makes A and x complex."""
-    _check(m, n, sparsity)
+    nonzeros = _nonzeros(m, n, sparsity)
     matrix_key, signal_key = jax.random.split(key)
     A = jax.random.normal(matrix_key, (m, n), jnp.result_type(dtype))
-    x = _sparse_signal(signal_key, n, sparsity, A.dtype)
+    x = _sparse_signal(signal_key, n, nonzeros, A.dtype)
     return PhaseRetrieval(A, jnp.abs(dot(A, x))), x
 
 
-def _check(m: int, n: int, sparsity: float) -> None:
+def _nonzeros(m: int, n: int, sparsity: float) -> Any:
+    """round(sparsity·n), after checking all three."""
     for name, size in {"m": m, "n": n}.items():
         if not isinstance(size, numbers.Integral) or size < 1:
             raise ValueError(f"{name} must be a positive integer, static under jit; got {size}")
-    if not is_traced(sparsity) and not 0 <= sparsity <= 1:
+    if is_traced(sparsity):
+        return jnp.round(sparsity * n)
+    if not 0 <= sparsity <= 1:
         raise ValueError(f"sparsity is the fraction of nonzeros, from 0 to 1; got {sparsity}")
+    # JAX would compile a scalar into the program, and then again for each sparsity in a sweep.
+    return np.array([round(float(sparsity) * n)], np.int32)
 
 
-def _sparse_signal(key: Array, n: int, sparsity: float, dtype: np.dtype) -> Array:
+def _sparse_signal(key: Array, n: int, nonzeros: Array, dtype: np.dtype) -> Array:
     places_key, values_key = jax.random.split(key)
-    chosen = jax.random.permutation(places_key, n) < jnp.round(sparsity * n)
+    chosen = jax.random.permutation(places_key, n) < nonzeros
     return jnp.where(chosen, jax.random.normal(values_key, (n,), dtype), 0)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def _quadratic(
-    key: Array, sparsity: float, make_slabs: Any, m: int, n: int, linear: bool, dtype: np.dtype
+    key: Array, nonzeros: Array, make_slabs: Any, m: int, n: int, linear: bool, dtype: np.dtype
 ) -> tuple[Quadratic, Array]:
     tensor_key, linear_key, signal_key = jax.random.split(key, 3)
     slabs = make_slabs(tensor_key, m, n, dtype)
-    x = _sparse_signal(signal_key, n, sparsity, dtype)
+    x = _sparse_signal(signal_key, n, nonzeros, dtype)
     b = jax.random.normal(linear_key, (m, n), dtype) if linear else None
     c = -quadratic_form(slabs, x) - (0 if b is None else dot(b, x))
     return Quadratic._from_slabs(slabs, b, c), x

@@ -79,7 +79,8 @@ class Closure(Module):
 
         def call(x: Any, values: list[Any]) -> Any:
             given = dict(zip(traced, values, strict=True))
-            return function(x, *structure.unflatten(given.get(i, v) for i, v in enumerate(leaves)))
+            filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return function(x, *jax.tree.unflatten(structure, filled))
 
         precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
         try:

@@ -48,7 +48,14 @@ def norms(*arrays: Array) -> Array:
     """
     limits = jnp.finfo(arrays[0].dtype)
     shift = 2.0 ** (limits.maxexp * 5 // 8)
-    totals = sums(*(squares(a * factor) for a in arrays for factor in (1, shift, 1 / shift)))
+
+    def scaled_squares(a: Array, factor: float) -> Array:
+        if jnp.iscomplexobj(a):
+            return scaled_squares(a.real, factor) + scaled_squares(a.imag, factor)
+        # Without the minimum, XLA would square the factor first, and that overflows.
+        return jnp.minimum(jnp.abs(a) * factor, limits.max) ** 2
+
+    totals = sums(*(scaled_squares(a, factor) for a in arrays for factor in (1, shift, 1 / shift)))
     plain, raised, lowered = (jnp.stack(totals[i::3]) for i in range(3))
     small, large = plain < limits.tiny / limits.eps**2, plain == jnp.inf
     root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))

@@ -56,7 +56,9 @@ class Kaczmarz(Method):
         }
         for name, (rule, kind) in rules.items():
             if not isinstance(rule, kind):
-                raise TypeError(f"{name} must be an instance of bkjax.{kind.__name__}; got {rule!r}")
+                raise TypeError(
+                    f"{name} must be an instance of bkjax.{kind.__name__}; got {rule!r}"
+                )
             vars(self)[name] = rule
 
     def move(

@@ -1,5 +1,7 @@
 """The spectral norm of a block, from a few products."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +23,7 @@ def spectral_norm(jacobian: Jacobian, residual: Array, scale: Array) -> Array:
     irregular = jnp.where(residual == 0, 0, irregular)
     start = divide(residual, norm(residual)) + 0.7 * divide(irregular, norm(irregular))
 
-    def lanczos(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def lanczos(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         previous, current, coupling = carry
         image = divide(jacobian.matvec(divide(jacobian.rmatvec(current), scale)), scale)
         diagonal = inner(current, image)

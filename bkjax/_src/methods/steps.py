@@ -46,7 +46,9 @@ class _Relaxed(Step):
     def __init__(self, factor: ArrayLike | Schedule) -> None:
         # A function cannot be a leaf, and a number should be one.
         constant = not callable(factor)
-        vars(self).update(factor=factor if constant else None, schedule=None if constant else factor)
+        vars(self).update(
+            factor=factor if constant else None, schedule=None if constant else factor
+        )
         self.__post_init__()
 
     def _factor_at(self, index: Array, like: Array) -> Array:
@@ -105,7 +107,7 @@ class ExactStep(Step):
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:
         eps = jnp.finfo(x.dtype).eps
         # Strong convexity puts the answer at or beyond this.
-        shortest = mirror.sigma * block.distance
+        shortest = block.distance * mirror.sigma
 
         def refine(search: _Search) -> _Search:
             t = search.t

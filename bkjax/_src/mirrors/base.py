@@ -16,14 +16,16 @@ if TYPE_CHECKING:
 
 
 class Chart(NamedTuple):
-    """Coordinates in which a mirror's solutions have exact zeros. The default method works there.
+    """Coordinates in which a mirror's solutions have exact zeros, for the default method.
 
-    `decode` maps coefficients to x, and `encode` back. None stands for the identity.
+    The linear `decode` maps coefficients to x, and `encode` back. None stands for the identity. With
+    `unit_sum`, the coefficients must also add up to 1.
     """
 
     shrinkage: "Shrinkage"
     encode: Callable[[Array], Array] | None = None
     decode: Callable[[Array], Array] | None = None
+    unit_sum: bool = False
 
 
 class Mirror(Module):

@@ -82,11 +82,11 @@ class InBasis(Mirror):
         return InBasis(self.mirror._flattened(layout), flat(self.analysis), flat(self.synthesis))
 
     def _chart(self) -> Chart:
-        shrinkage, encode, decode = self.mirror._chart()
-        return Chart(
-            shrinkage,
-            lambda x: encode(self._coefficients(x)) if encode else self._coefficients(x),
-            lambda coefficients: self.synthesis(decode(coefficients) if decode else coefficients),
+        inner = self.mirror._chart()
+        encode, decode = inner.encode or (lambda x: x), inner.decode or (lambda x: x)
+        return inner._replace(
+            encode=lambda x: encode(self._coefficients(x)),
+            decode=lambda coefficients: self.synthesis(decode(coefficients)),
         )
 
 

@@ -22,7 +22,7 @@ class Simplex(Mirror):
 
     def dual(self, x: Array) -> Array:
         # Zeros get a small mass, since they could never leave log 0.
-        x = _normalise(jnp.maximum(x, 0))
+        x = normalise(jnp.maximum(x, 0))
         return jnp.log(jnp.where(x > 0, x, jnp.finfo(x.dtype).eps / x.size))
 
     def value(self, x: Array) -> Array:
@@ -46,9 +46,10 @@ class Simplex(Mirror):
         return self
 
     def _chart(self) -> Chart:
-        return Chart(NonNegative(1.0), lambda x: _normalise(jnp.maximum(x, 0)), _normalise)
+        return Chart(NonNegative(1.0), unit_sum=True)
 
 
-def _normalise(mass: Array) -> Array:
+def normalise(mass: Array) -> Array:
+    """`mass` scaled to a sum of 1, or the uniform distribution if there is none."""
     total = jnp.sum(mass)
     return jnp.where(total > 0, divide(mass, total), 1 / mass.size)

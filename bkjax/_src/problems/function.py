@@ -20,7 +20,9 @@ class Function(Problem):
     closure: Closure
 
     def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
-        args = jax.tree.map(lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers)
+        args = jax.tree.map(
+            lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers
+        )
         for leaf in jax.tree.leaves(args):
             warn_if_rounded(leaf, "an array in args")
         vars(self).update(closure=Closure(function, x, args, name="F"))

@@ -59,7 +59,9 @@ class PhaseRetrieval(Problem):
     def residual(self, x: Any) -> Array:
         measured = self._measure(x)
         if jnp.shape(measured) != self.y.shape:
-            raise ValueError(f"A(x) has shape {jnp.shape(measured)}, but y has shape {self.y.shape}")
+            raise ValueError(
+                f"A(x) has shape {jnp.shape(measured)}, but y has shape {self.y.shape}"
+            )
         return _magnitude(measured) - self.y
 
     def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:

@@ -138,7 +138,9 @@ def _coefficients(
     array = inputs.as_array(value, name)
     if array.shape != shape:
         letters = "(m, n)" if len(shape) == 2 else "(m,)"
-        raise ValueError(f"{name} must have shape {letters} = {shape} to match A; got {array.shape}")
+        raise ValueError(
+            f"{name} must have shape {letters} = {shape} to match A; got {array.shape}"
+        )
     with np.errstate(over="ignore"):
         array = array.astype(dtype)
     inputs.require_finite(array, name)

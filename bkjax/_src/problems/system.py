@@ -36,7 +36,7 @@ class System:
         return jax.eval_shape(self.residual, self._x).size
 
     def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
-        """The residual and the Jacobian at x. 
+        """The residual and the Jacobian at x.
 
         `prefer_dense` says that many products will follow, so that in the mode "auto" a small
         Jacobian is worth forming.

@@ -1,7 +1,6 @@
 """Check the arguments of `solve` and bring them to one form, so that equal forms compile once."""
 
-import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 
 from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure
+from bkjax._src.core.keys import as_key
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.module import Module, Requirement, shown
 from bkjax._src.methods.base import Method
 from bkjax._src.methods.newton.method import KaczmarzNewton
 from bkjax._src.mirrors.base import Mirror
@@ -19,23 +18,8 @@ from bkjax._src.mirrors.shrinkage import Sparse
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
-from bkjax._src.solver.loop import Run
+from bkjax._src.solver.loop import Run, Stop
 from bkjax._src.solver.progress import require_tqdm
-
-
-class Stop(Module):
-    """When to stop."""
-
-    rtol: Any
-    atol: Any
-    noise: Any
-    max_steps: Any
-
-    def requirements(self) -> Iterator[Requirement]:
-        for name, value in vars(self).items():
-            if value is not None:
-                message = f"{name} must be finite and not negative{shown(value)}"
-                yield (value >= 0) & (value < np.inf), message
 
 
 def prepare(
@@ -92,19 +76,9 @@ def prepare(
     )
 
 
-def as_key(key: Any) -> Any:
-    """A checked key: a typed one, or the raw data of a `PRNGKey`, of a seed, or of 0 for None."""
-    if key is None or isinstance(key, numbers.Integral):
-        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    if hasattr(key, "dtype"):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return key
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return jax.random.key_data(key) if str(key.dtype) == "key<fry>" else key
-    raise TypeError(f"key must be one key, as from jax.random.key(0); got {key!r}")
-
-
-def _problem_and_start(problem: Any, x0: Any, dual0: Any, args: Any) -> tuple[Problem, Any, Any, Any]:
+def _problem_and_start(
+    problem: Any, x0: Any, dual0: Any, args: Any
+) -> tuple[Problem, Any, Any, Any]:
     """The problem, both starts, and a value with the shape and dtype of the unknowns."""
     if not callable(problem):
         raise TypeError(
@@ -127,7 +101,9 @@ def _problem_and_start(problem: Any, x0: Any, dual0: Any, args: Any) -> tuple[Pr
     if not isinstance(problem, Problem):
         problem = Function(problem, like, args)
     elif args:
-        raise ValueError(f"args is only for a plain function; {type(problem).__name__} holds its data")
+        raise ValueError(
+            f"args is only for a plain function; {type(problem).__name__} holds its data"
+        )
     return problem._prepared(like), starts.get("x0"), starts.get("dual0"), like
 
 

@@ -41,6 +41,8 @@ def allocate(entry: Any, capacity: int) -> Any:
 
 def record(buffers: Any, entry: Any, index: Array) -> Any:
     def write(buffer: Array, value: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(buffer, value, index, 0, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(
+            buffer, value, index, 0, allow_negative_indices=False
+        )
 
     return jax.tree.map(write, buffers, entry)

@@ -33,7 +33,7 @@ def _differentiable_jvp(primals: tuple[Run, Array], tangents: Any) -> tuple[Arra
     mirror = run.task().mirror
 
     def gradient(x: Array, data: dict[int, Array]) -> Array:
-        problem = structure.unflatten(data.get(i, leaf) for i, leaf in enumerate(leaves))
+        problem = jax.tree.unflatten(structure, [data.get(i, v) for i, v in enumerate(leaves)])
         residual, jacobian = System(problem, run.layout, _mode(run)).linearize(x)
         return jacobian.rmatvec(residual)
 

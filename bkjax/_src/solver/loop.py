@@ -1,14 +1,15 @@
 """The one loop that drives every method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bkjax._src.core.keys import typed_key
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.module import Module, satisfied, static
+from bkjax._src.core.module import Module, Requirement, satisfied, shown, static
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import all_finite
 from bkjax._src.methods.base import Iterate, Method, Task, first_status
@@ -18,6 +19,21 @@ from bkjax._src.problems.system import JacobianMode, System
 from bkjax._src.solver import history, progress
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
+
+
+class Stop(Module):
+    """When to stop."""
+
+    rtol: Any
+    atol: Any
+    noise: Any
+    max_steps: Any
+
+    def requirements(self) -> Iterator[Requirement]:
+        for name, value in vars(self).items():
+            if value is not None:
+                message = f"{name} must be finite and not negative{shown(value)}"
+                yield (value >= 0) & (value < jnp.inf), message
 
 
 class Carry(NamedTuple):
@@ -35,14 +51,14 @@ class Carry(NamedTuple):
 
 
 class Run(Module):
-    """The checked arguments of a solve. It is one pytree, so one argument of the compiled program."""
+    """The checked arguments of a solve, as one pytree: the argument of the compiled program."""
 
     problem: Problem
     method: Method
     mirror: Mirror
     x0: Any
     dual0: Any
-    stop: "Any"
+    stop: Stop
     key: Array
     metric: Callable[[Any], Any] | None
     layout: Layout = static()
@@ -54,8 +70,9 @@ class Run(Module):
         layout, stop = self.layout, self.stop
         x0, dual0 = (None if v is None else layout.flatten(v) for v in (self.x0, self.dual0))
         system, mirror = System(self.problem, layout, self.jacobian), self.mirror._flattened(layout)
+        key = typed_key(self.key)
         return Task(
-            system, mirror, x0, dual0, stop.rtol, stop.atol, stop.noise, stop.max_steps, self.key
+            system, mirror, x0, dual0, stop.rtol, stop.atol, stop.noise, stop.max_steps, key
         )
 
     def start(self) -> Carry:
@@ -66,7 +83,9 @@ class Run(Module):
         if self.capacity:
             buffers = history.allocate(jax.eval_shape(self._entry, state.iterate), self.capacity)
         bar = progress.open_bar(task.max_steps) if self.progress else None
-        return Carry(state, jnp.int32(0), first_status((~valid, Status.INVALID_INPUT)), buffers, bar)
+        return Carry(
+            state, jnp.int32(0), first_status((~valid, Status.INVALID_INPUT)), buffers, bar
+        )
 
     def resume(self, carry: Carry, proceed: Callable[[Array], Array] = lambda r: r) -> Carry:
         """Take steps for as long as `proceed(running)` holds: to the end, by default."""
@@ -94,6 +113,10 @@ class Run(Module):
         blame_data = ~jnp.isfinite(iterate.residual_norm) & ~self.problem._finite()
         # Only invalid input leaves no finite point to return.
         x, dual = (jnp.where(jnp.isfinite(v), v, 0) for v in (iterate.x, iterate.dual))
+        record = None
+        if self.capacity:
+            residual_norm, block_size, nonzeros, metric = carry.buffers
+            record = History(residual_norm, block_size, nonzeros, metric, carry.evaluations)
         return Solution(
             x=self.layout.unflatten(x),
             dual=self.layout.unflatten(dual),
@@ -101,7 +124,7 @@ class Run(Module):
             steps=jnp.maximum(carry.evaluations - 1, 0),
             residual_norm=iterate.residual_norm,
             tolerance=iterate.tolerance,
-            history=History(*carry.buffers, length=carry.evaluations) if self.capacity else None,
+            history=record,
         )
 
     def _entry(self, iterate: Iterate) -> tuple[Any, ...]:

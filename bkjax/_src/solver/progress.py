@@ -16,7 +16,9 @@ def require_tqdm() -> Any:
     try:
         from tqdm import tqdm
     except ImportError:
-        raise ImportError('progress=True needs tqdm: install bkjax with its "progress" extra') from None
+        raise ImportError(
+            'progress=True needs tqdm: install bkjax with its "progress" extra'
+        ) from None
     return tqdm
 
 

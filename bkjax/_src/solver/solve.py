@@ -83,9 +83,9 @@ def solve(
     )
     solution = _solve(run)
     # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
-    if isinstance(run.problem, Function) and not is_traced(solution):
-        if int(solution.status) == Status.INVALID_INPUT:
-            run.problem.explain_non_finite()
+    known = not is_traced(solution)
+    if isinstance(run.problem, Function) and known and int(solution.status) == Status.INVALID_INPUT:
+        run.problem.explain_non_finite()
     return solution
 
 

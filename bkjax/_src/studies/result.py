@@ -63,4 +63,6 @@ class Trials:
 
 
 def _spread(values: Any, style: str) -> str:
-    return f"median {np.median(values):{style}}, from {min(values):{style}} to {max(values):{style}}"
+    return (
+        f"median {np.median(values):{style}}, from {min(values):{style}} to {max(values):{style}}"
+    )

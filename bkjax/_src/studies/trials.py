@@ -3,7 +3,6 @@
 import functools
 import inspect
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -16,10 +15,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.error import relative_error
 from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.core.module import Module, static
+from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import DenseJacobian
-from bkjax._src.solver.arguments import Stop, as_key, prepare
-from bkjax._src.solver.loop import Run
+from bkjax._src.solver.arguments import prepare
+from bkjax._src.solver.loop import Run, Stop
 from bkjax._src.solver.solution import Solution
 from bkjax._src.studies.lanes import one_by_one, side_by_side
 from bkjax._src.studies.result import Trials
@@ -61,15 +62,15 @@ def trials(
     >>> bkjax.trials(make, jax.random.key(0), 20).rate()
     1.0
     """
-    for name, value in {"count": count, "batch_size": batch_size, "memory": memory}.items():
-        if (value is not None or name == "count") and not (
-            isinstance(value, numbers.Real) and value >= 1 and value == int(value)  # type: ignore[call-overload, operator]
-        ):
-            raise ValueError(f"{name} must be a positive whole number; got {value!r}")
+    check_counts(count=count, batch_size=batch_size, memory=memory)
     if schedule not in ("auto", *_SCHEDULES):
         raise ValueError(f'schedule must be "auto", "map" or "vmap"; got {schedule!r}')
     if solve_options.get("progress"):
         raise ValueError("progress is for one solve; bkjax.sweep shows a bar over many trials")
+    if is_traced((key, solve_options)):
+        raise TypeError(
+            "trials compiles itself and returns NumPy arrays; call it outside jit and vmap"
+        )
     count = int(count)
     device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
     if schedule == "auto":
@@ -78,7 +79,7 @@ def trials(
     study = _study(make, as_key(key), solve_options, schedule, mesh)
 
     if batch_size is not None:
-        lanes = math.ceil(min(batch_size, count) / devices)
+        lanes = math.ceil(min(int(batch_size), count) / devices)
     elif schedule == "map":
         lanes = min(_CPU_BATCH, count) if solve_options.get("history") else _CPU_BATCH
     else:
@@ -89,10 +90,31 @@ def trials(
         order = np.arange(first, first + lanes * devices, dtype=np.int32)
         # Dealt out like cards, a short last batch still loads the devices evenly.
         dealt = np.where(order < count, order, -1).reshape(lanes, devices).T
-        batch = _solve_batch(study, dealt)
-        batches.append(batch if is_traced(batch) else jax.device_get(batch))
-    xp = jnp if is_traced(batches) else np
-    return Trials(*jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *batches))
+        batches.append(jax.device_get(_solve_batch(study, dealt)))
+    return Trials(*jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches))
+
+
+def check_counts(**counts: Any) -> None:
+    for name, value in counts.items():
+        if value is None and name != "count":
+            continue
+        if not isinstance(value, int | float | np.number) or value < 1 or value != int(value):
+            raise ValueError(f"{name} must be a positive whole number; got {value!r}")
+
+
+def set_up(make: Any, number: Any, key: Any, options: dict[str, Any]) -> tuple[Run, Any]:
+    """The solve and the true signal of one trial."""
+    trial_key = jax.random.fold_in(typed_key(key), number)
+    made = make(trial_key)
+    if not isinstance(made, tuple | list) or len(made) not in (2, 3):
+        raise TypeError("make must return (problem, x_true) or (problem, x_true, options)")
+    problem, x_true, own = made[0], made[1], made[2] if len(made) == 3 else {}
+    # No key that `make` splits off can equal this one.
+    given = {"key": jax.random.fold_in(trial_key, 2**31 - 1), **options, **own}
+    has_shape = isinstance(problem, Problem) and problem.zeros() is not None
+    if not has_shape and given.get("x0") is None and given.get("dual0") is None:
+        given["x0"] = jax.tree.map(jnp.zeros_like, x_true)
+    return prepare(problem, **given), x_true
 
 
 class _Study(Module):
@@ -101,26 +123,13 @@ class _Study(Module):
     mesh: Mesh | None = static()
 
 
-def _study(make: Any, key: Array, options: dict[str, Any], schedule: str, mesh: Any) -> _Study:
-    inspect.signature(prepare).bind(None, **options)  # a misspelt option fails here, by name
+def _study(make: Any, key: Any, options: dict[str, Any], schedule: str, mesh: Any) -> _Study:
+    # Check the options while their values are still known.
+    inspect.signature(prepare).bind(None, **options)
     Stop(*(options.get(name) for name in ("rtol", "atol", "noise", "max_steps")))
-
-    def setup(number: Array, key: Array, options: dict[str, Any]) -> tuple[Run, Any]:
-        trial_key = jax.random.fold_in(key, number)
-        made = make(trial_key)
-        if not isinstance(made, tuple | list) or len(made) not in (2, 3):
-            raise TypeError("make must return (problem, x_true) or (problem, x_true, options)")
-        problem, x_true, own = (*made, {})[:3]
-        # No key that `make` splits off can equal this one.
-        given = {"key": jax.random.fold_in(trial_key, 2**31 - 1), **options, **own}
-        has_shape = getattr(problem, "zeros", lambda: None)() is not None
-        if not has_shape and given.get("x0") is None and given.get("dual0") is None:
-            given["x0"] = jax.tree.map(jnp.zeros_like, x_true)
-        return prepare(problem, **given), x_true
-
+    setup = Closure(functools.partial(set_up, make), np.int32(0), (key, options), name="make")
     # A plain Mesh leaves the placing of everything but the trials to the compiler.
-    mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
-    return _Study(Closure(setup, np.int32(0), (key, options), name="make"), schedule, mesh)
+    return _Study(setup, schedule, None if mesh is None else Mesh(mesh.devices, mesh.axis_names))
 
 
 def _score(run: Run, solution: Solution, x_true: Any) -> tuple[Any, ...]:
@@ -149,7 +158,7 @@ def _solve_batch(study: _Study, dealt: Array) -> tuple[Any, ...]:
 
 def _lanes_that_fit(study: _Study, memory: int, wanted: int) -> int:
     """The width of the fewest equal batches that each fit in `memory`."""
-    sizes = []
+    sizes: list[int] = []
 
     def measure(number: Array) -> None:
         run, x_true = study.setup(number)

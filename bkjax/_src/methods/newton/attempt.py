@@ -46,6 +46,8 @@ def begin(frame: Frame, start: Array, lam: Array, searches: Array, dense: Array)
     phase = jnp.where(dense, DENSE, SEARCH).astype("int32")
     dual, zero, none = _with_lam(frame, lam).dual(start), jnp.zeros_like(lam), jnp.int32(0)
     never = zero + jnp.inf
+    if frame.unit_sum:  # the shrinkage alone would leave the simplex
+        searches = none
     return Attempt(start, dual, lam, phase, searches, start, never, never, none, none, zero)
 
 
@@ -85,7 +87,8 @@ def proceed(
 
     moved, dual, block_size = lax.cond(phase == SEARCH, kaczmarz, newton)
     swaps, travel, size = sums((moved != 0) != (x != 0), jnp.abs(moved - x), jnp.abs(x))
-    settled = (swaps == 0) & (fit.is_root | (travel <= jnp.finfo(x.dtype).eps ** 0.75 * size))
+    still = ~progress & (travel <= jnp.finfo(x.dtype).eps ** 0.75 * size)
+    settled = (swaps == 0) & (fit.is_root | still)
     over = (stalled & ~fresh) | (settled & (phase >= PRUNE)) | ~jnp.isfinite(travel)
     forward = attempt._replace(
         coefficients=moved,

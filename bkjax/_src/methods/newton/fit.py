@@ -92,7 +92,9 @@ def _fit(
         nonzeros=nonzeros,
         spare=spare,
         cost=2 * frame.m * misfit + price,
-        evidence=jnp.where((spare > 0) & (gain > 0) & (gain < jnp.inf), gain / frame.m, 0).astype(plain.dtype),
+        evidence=jnp.where((spare > 0) & (gain > 0) & (gain < jnp.inf), gain / frame.m, 0).astype(
+            plain.dtype
+        ),
         is_root=is_root,
         is_solved=is_root | (plain <= task.noise_bound(frame.m)),
         at_rounding=plain <= 30 * task.eps * jnp.where(response[0] < jnp.inf, response[0], 0),

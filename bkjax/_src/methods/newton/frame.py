@@ -1,6 +1,6 @@
 """The coordinates and units that the default method works in, all read from the problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from bkjax._src.core.vectors import norm, norms, sums
 from bkjax._src.methods.base import Task
+from bkjax._src.mirrors.simplex import normalise
 from bkjax._src.problems.base import Spikes
 from bkjax._src.problems.jacobian import Jacobian
 
@@ -29,8 +30,8 @@ class Frame:
 
     def __init__(self, task: Task) -> None:
         self.system, layout = task.system, task.system.layout
-        self.mirror, self._encode, self._decode = task.mirror._chart()
-        self.is_plain = self._decode is None
+        self.mirror, self._encode, self._decode, self.unit_sum = task.mirror._chart()
+        self.is_plain = self._decode is None and not self.unit_sum
         self.zeros = jnp.zeros(layout.size, layout.dtype)
         self.m, self.n = self.system.equations, layout.size
         self.parts = 2 if layout.dtype.kind == "c" else 1  # real numbers in an entry
@@ -43,7 +44,11 @@ class Frame:
     def encode(self, x: Array) -> Array:
         return self.mirror.project(self._encode(x) if self._encode else x)
 
+    def retract(self, coefficients: Array) -> Array:
+        return normalise(coefficients) if self.unit_sum else coefficients
+
     def decode(self, coefficients: Array) -> Array:
+        coefficients = self.retract(coefficients)
         return self._decode(coefficients) if self._decode else coefficients
 
     def reflect(self, coefficients: Array) -> Array:
@@ -58,10 +63,10 @@ class Frame:
         alternating = jnp.where(jnp.arange(self.n) & 1, -x, x)
         responses = jacobian.matvec(x), jacobian.matvec(alternating)
         if self._decode:
-            _, push = jax.linearize(self._decode, coefficients)
-            transpose = jax.linear_transpose(push, coefficients)
-            jacobian = jacobian._compose(push, lambda v: jnp.conj(transpose(jnp.conj(v))[0]))
-        return Point(coefficients, residual, jacobian, responses)
+            _, pullback = jax.vjp(self._decode, coefficients)
+            pull = lambda vector: jnp.conj(pullback(jnp.conj(vector))[0])
+            jacobian = jacobian._compose(self._decode, pull)
+        return Point(self.retract(coefficients), residual, jacobian, responses)
 
 
 class Units(NamedTuple):
@@ -81,7 +86,7 @@ def measure_units(frame: Frame, task: Task, start: Array) -> Units:
         third = frame.reflect(irregular.astype(start.dtype))
         return jnp.where(turn == 0, 0, jnp.where(turn == 1, start, third))
 
-    def look(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look(state: Any) -> Any:
         turn, _, origin, *_ = state
         point = frame.evaluate(candidate(turn))
         rows = point.jacobian._row_sizes(task.key)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, sums
+from bkjax._src.core.vectors import divide, inner, sums
 from bkjax._src.methods.newton.fit import Fit, significance
 from bkjax._src.methods.newton.frame import Frame
 from bkjax._src.methods.newton.least_squares import least_squares
@@ -31,8 +31,11 @@ def gauss_newton(
     """
     x, mirror = fit.coefficients, frame.mirror
     columns = jacobian._column_sizes(key) / frame.parts**0.5
+    gradient = jacobian.rmatvec(residual)
+    if frame.unit_sum:  # what one entry gains, the others lose
+        gradient -= inner(gradient, x)
     # How much of the residual each entry would explain if it alone moved to its best value.
-    ideal = x * columns - divide(jacobian.rmatvec(residual), columns)
+    ideal = x * columns - divide(gradient, columns)
     explained = mirror.magnitude(mirror.project(ideal))
 
     deviation = fit.length / jnp.sqrt(jnp.maximum(fit.spare, 1).astype(columns.dtype))
@@ -49,12 +52,19 @@ def gauss_newton(
     # With more unknowns than equations, equal scales make the step the shortest one.
     columns = jnp.where(frame.parts * count > frame.m, total / count, columns)
     scales = jnp.where(working, divide(1, columns), 0).astype(x.dtype)
-    kept = jnp.where(working, x, 0)
+    kept = frame.retract(jnp.where(working, x, 0))
     target = jacobian.matvec(x - kept) - residual
     # While the working set still changes, a rough solve serves as well as an exact one.
     accuracy = jnp.where(dense, jnp.finfo(x.dtype).eps ** 0.75, 1e-3).astype(columns.dtype)
     limit = jnp.minimum(10 + 10 * count, _MAX_TURNS)
-    return mirror.project(kept + least_squares(jacobian, target, scales, damping, accuracy, limit))
+
+    def along(change: Array) -> Array:
+        return jnp.where(working, change - jnp.mean(change, where=working), 0)
+
+    if frame.unit_sum:
+        jacobian = jacobian._compose(along, along)
+    change = least_squares(jacobian, target, scales, damping, accuracy, limit)
+    return mirror.project(kept + (along(change) if frame.unit_sum else change))
 
 
 def _strongest(ratios: Array, most: Array) -> Array:

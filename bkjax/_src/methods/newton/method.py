@@ -76,7 +76,10 @@ class KaczmarzNewton(Method):
         key = jax.random.fold_in(task.key, index)
         point = frame.evaluate(state.attempt.coefficients)
         fit = judge(frame, task, units, point)
-        best = choose(((index == 0) & fit.is_root) | beats(fit, state.best), fit, state.best)
+        # If no sparse fit has beaten chance by the last attempt, the least residual is the best.
+        by_length = state.tally.is_last & (state.best.evidence == 0) & ~state.best.is_solved
+        better = beats(fit, state.best) | (by_length & (fit.length < state.best.length))
+        best = choose(better | ((index == 0) & fit.is_root), fit, state.best)
         attempt, over, block_size = proceed(
             self.search, frame, units, state.attempt, point, fit, index, key
         )
@@ -101,7 +104,9 @@ class KaczmarzNewton(Method):
         return state._replace(iterate=iterate, attempt=attempt, best=best, tally=tally)
 
 
-def _review(frame: Frame, task: Task, best: Fit, tally: _Tally, index: Array) -> tuple[_Tally, Array]:
+def _review(
+    frame: Frame, task: Task, best: Fit, tally: _Tally, index: Array
+) -> tuple[_Tally, Array]:
     """The tally after an attempt, and whether to stop."""
     improved = tally.cost < tally.record - _TIE
     after = _Tally(

@@ -56,7 +56,7 @@ def later(
         size = units.size
         fresh = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
     half = jnp.where((noise.real > 0) | ~frame.penalised, x, 0)
-    scattered = frame.reflect(start + size * (3 / frame.n) ** 0.5 * noise)
+    scattered = frame.reflect(start + size / frame.n**0.5 * (noise + 2 * draws[0, 1]))
 
     dense = ~frame.is_sparse | (frame.is_tall & (number & 7 == _FIRST_DENSE))
     chosen = jnp.where((number & 1 == 1) & has_best, half, fresh)

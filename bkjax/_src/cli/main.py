@@ -1,0 +1,95 @@
+"""The flags, and the exit codes: 0 solved, 1 not solved, 2 bad input."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import bkjax
+from bkjax._src.cli import outputs, problem_file
+from bkjax._src.cli.demo import METHODS, demo
+from bkjax._src.cli.formats import BadInput
+
+SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    flags = _parser().parse_args(argv)
+    if flags.command == "demo":
+        return SOLVED if demo(flags.seed) else NOT_SOLVED
+    try:
+        # With 64-bit mode on, the solve has the precision of the file, whichever that is.
+        with jax.enable_x64(True):
+            return _solve(flags)
+    except (BadInput, ValueError, TypeError, OSError) as error:
+        if flags.json:
+            print(json.dumps({"success": False, "status": "BAD_INPUT", "message": str(error)}))
+        print(f"bkjax: {error}", file=sys.stderr)
+        return BAD_INPUT
+
+
+def _solve(flags: argparse.Namespace) -> int:
+    outputs.check(flags.file, flags.output, flags.plot)
+    mirror = (bkjax.NonNegative if flags.nonnegative else bkjax.Sparse)(flags.lam)
+    problem = problem_file.load(flags.file, flags.layout, flags.b_layout)
+    zeros = np.asarray(problem.zeros())
+    real = (flags.real or flags.nonnegative) and zeros.dtype.kind == "c"
+    solution = bkjax.solve(
+        problem,
+        zeros.real if real else None,
+        method=METHODS[flags.method](),
+        mirror=mirror,
+        rtol=flags.rtol,
+        atol=flags.atol,
+        noise=flags.noise,
+        max_steps=flags.max_steps,
+        key=flags.seed,
+        history=flags.plot is not None,
+    )
+    if flags.output is not None:
+        outputs.write_solution(flags.output, solution)
+    if flags.plot is not None:
+        outputs.write_plot(flags.plot, solution)
+    if flags.json:
+        print(json.dumps(outputs.report(solution)))
+    else:
+        print(f"{type(problem).__name__} problem, {zeros.size} unknowns, {solution.x.dtype}")
+        print(solution)
+    return SOLVED if solution.success else NOT_SOLVED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "bkjax", description="Sparse solutions of nonlinear equations."
+    )
+    parser.add_argument("--version", action="version", version=f"bkjax {bkjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    shown = commands.add_parser("demo", help="recover a signal with each method")
+    solve = commands.add_parser(
+        "solve",
+        help="solve the problem in a file",
+        description="Solve x'A[i]x/2 + b[i]'x + c[i] = 0 (given A, b, c) or |Ax| = y (given A, y).",
+        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input.",
+    )
+    add = solve.add_argument
+    add("file", type=Path, help="an .npz or a MATLAB .mat file")
+    add("-o", "--output", type=Path, help="write the solution to this .npz, .mat or .npy file")
+    add("--plot", type=Path, help="draw the residual and x in this .png, .pdf or .svg file")
+    add("--json", action="store_true", help="print the report, and x, as JSON")
+    add("--layout", choices=("first", "last"), help="the axis of equations, where m = n")
+    add("--b-layout", choices=("first", "last"), help="the same for b, if it differs from A's")
+    add("--method", choices=METHODS, default="default")
+    add("--lam", type=float, default=2.0, help="lambda, for the Kaczmarz methods (default 2)")
+    add("--nonnegative", action="store_true", help="require x >= 0")
+    add("--real", action="store_true", help="x is real although A is complex")
+    add("--noise", type=float, help="the expected norm of the residual at the true x")
+    add("--rtol", type=float, help="the relative tolerance on the residual")
+    add("--atol", type=float, default=0.0, help="the absolute tolerance on the residual")
+    add("--max-steps", type=int, default=1000, help="the most steps to take (default 1000)")
+    for command in (shown, solve):
+        command.add_argument("--seed", type=int, default=0, help="for random choices (default 0)")
+    return parser

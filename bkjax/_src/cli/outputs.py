@@ -1,0 +1,82 @@
+"""What `bkjax solve` writes: files, and a report for scripts."""
+
+import importlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from bkjax._src.cli.formats import BadInput
+from bkjax._src.core.files import replacing
+from bkjax._src.core.status import Status
+from bkjax._src.solver.solution import Solution
+
+_SUFFIXES = {"--output": (".npz", ".mat", ".npy"), "--plot": (".png", ".pdf", ".svg")}
+
+
+def check(source: Path, output: Path | None, plot: Path | None) -> None:
+    """Refuse bad destinations before the solve, so that no result is lost to them."""
+    for flag, path in {"--output": output, "--plot": plot}.items():
+        if path is None:
+            continue
+        if path.exists() and source.exists() and path.samefile(source):
+            raise BadInput(f"{flag} {path} is the input file; choose another name")
+        if path.suffix.lower() not in _SUFFIXES[flag]:
+            raise BadInput(f"{flag} must end in one of {', '.join(_SUFFIXES[flag])}; got {path}")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise BadInput(f"{flag} {path} must be a file in a folder that exists and is writable")
+    if plot is not None:
+        try:
+            importlib.import_module("bkjax.plot")
+        except ImportError as error:
+            raise BadInput(str(error)) from None
+
+
+def _summary(solution: Solution) -> dict[str, Any]:
+    return {
+        "success": bool(solution.success),
+        "status": Status(int(solution.status)).name,
+        "message": solution.message,
+        "steps": int(solution.steps),
+        "residual_norm": float(solution.residual_norm),
+        "tolerance": float(solution.tolerance),
+    }
+
+
+def report(solution: Solution) -> dict[str, Any]:
+    """The solution as strict JSON values."""
+    x = np.asarray(solution.x)
+    values = {"x": x.real.tolist()} | ({"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {})
+    summary = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in _summary(solution).items()
+    }
+    return {**summary, "nonzeros": int(np.count_nonzero(x)), "dtype": x.dtype.name, **values}
+
+
+def write_solution(path: Path, solution: Solution) -> None:
+    variables = {"x": np.asarray(solution.x), **_summary(solution)}
+    with replacing(path) as file:
+        match path.suffix.lower():
+            case ".npy":
+                np.save(file, variables["x"])
+            case ".npz":
+                np.savez(file, **variables)
+            case _:
+                scipy.io.savemat(file, variables, oned_as="column")
+
+
+def write_plot(path: Path, solution: Solution) -> None:
+    from matplotlib.figure import Figure
+
+    from bkjax import plot
+
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plot.convergence(solution, ax=left)
+    plot.signal(solution.x, ax=right)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

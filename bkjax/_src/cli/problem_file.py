@@ -1,0 +1,102 @@
+"""Make a problem from a file, whichever way round its arrays were saved."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bkjax._src.cli import formats
+from bkjax._src.cli.formats import BadInput
+from bkjax._src.problems.phase_retrieval import PhaseRetrieval
+from bkjax._src.problems.quadratic import Quadratic
+
+
+def load(path: Path, layout: str | None, b_layout: str | None) -> Quadratic | PhaseRetrieval:
+    """The problem in `path`. A layout says whether the equations are the "first" or "last" axis."""
+    found, names = formats.read(path, ["A"])
+    spelt = {name.lower() for name in names}
+    if "A" not in found or not spelt & {"c", "y"}:
+        raise BadInput(
+            f"{path} must hold A, b and c for a quadratic problem (b is optional), or A and y for "
+            f"phase retrieval; it holds {', '.join(names) or 'nothing'}"
+        )
+    A = found["A"]
+    if "c" in spelt and (A.ndim == 3 or "y" not in spelt):
+        data = _in_one_precision({"A": A, **formats.read(path, ["b", "c"])[0]})
+        return _quadratic(data["A"], data.get("b"), _vector(data["c"], "c"), layout, b_layout)
+    if A.ndim == 3:
+        raise BadInput(f"A in {path} has three axes, as in a quadratic problem, but c is missing")
+    data = _in_one_precision({"A": A, **formats.read(path, ["y"])[0]})
+    return _phase_retrieval(data["A"], _vector(data["y"], "y"), layout)
+
+
+def _in_one_precision(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays, with the small ones in a precision that holds every value in the file."""
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biufc":
+            raise BadInput(f"{name} must be an array of numbers; it holds {array.dtype}")
+    arrays = {name: array for name, array in arrays.items() if array.size or name != "b"}
+    dtype = np.result_type(*arrays.values())
+    single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
+    real, imaginary = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+    return {
+        # A is converted as the problem copies it, unless JAX does not know its dtype.
+        name: array
+        if name == "A" and array.dtype.isnative and array.dtype.char not in "gG"
+        else array.astype(imaginary if array.dtype.kind == "c" else real)
+        for name, array in arrays.items()
+    }
+
+
+def _vector(array: np.ndarray, name: str) -> np.ndarray:
+    if array.size == 0 or array.size != max(array.shape, default=1):
+        raise BadInput(f"{name} must be a row or a column of numbers; its shape is {array.shape}")
+    return array.ravel()
+
+
+def _quadratic(
+    A: np.ndarray, b: np.ndarray | None, c: np.ndarray, layout: str | None, b_layout: str | None
+) -> Quadratic:
+    m = len(c)
+    n = round((A.size / m) ** 0.5)
+    if m == n > 1 and layout is None and A.shape == (m, n, n):
+        raise BadInput(
+            f"A has shape {A.shape}, so its axis of equations is ambiguous. Pass --layout first "
+            "for A[i, :, :] and b[i, :], or --layout last for A(:, :, i) and b(:, i)"
+        )
+    A = _equations_first(A, "A", (m, n, n), layout)
+    if b is not None:
+        # Only a square b needs a flag; otherwise its shape tells, whichever way A was saved.
+        b = _equations_first(b, "b", (m, n), b_layout or (layout if m == n else None))
+    return Quadratic(A, b, c)
+
+
+def _phase_retrieval(A: np.ndarray, y: np.ndarray, layout: str | None) -> PhaseRetrieval:
+    m = len(y)
+    rows = _equations_first(A, "A", (m, A.size // m), layout)
+    if np.iscomplexobj(A) and layout is None and A.ndim == 2 and len(A) != m:
+        raise BadInput(
+            f"A is complex with shape {A.shape}, so y could be |A'x| or |A.'x|. Pass --layout last "
+            "for |A'x|, the conjugate transpose, or save the (m, n) matrix"
+        )
+    return PhaseRetrieval(rows.conj() if layout == "last" else rows, y)
+
+
+def _equations_first(
+    array: np.ndarray, name: str, shape: tuple[int, ...], layout: str | None
+) -> np.ndarray:
+    """A view of `array` with the given shape. Axes of length 1 may be missing or extra."""
+    last = (*shape[1:], shape[0])
+
+    def fits(wanted: tuple[int, ...]) -> bool:
+        return [k for k in array.shape if k != 1] == [k for k in wanted if k != 1]
+
+    if layout != "last" and fits(shape):
+        return array.reshape(shape)
+    if layout != "first" and fits(last):
+        return np.moveaxis(array.reshape(last), -1, 0)
+    letters = {"first": "(m, n, n)", "last": "(n, n, m)"}
+    if len(shape) == 2:
+        letters = {"first": "(m, n)", "last": "(n, m)"}
+    wanted = letters[layout] if layout else " or ".join(letters.values())
+    sizes = f"m = {shape[0]}" + (f" and n = {shape[1]}" if name == "b" else "")
+    raise BadInput(f"{name} has shape {array.shape}, but must be {wanted}, with {sizes}")

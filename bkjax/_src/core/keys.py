@@ -1,0 +1,28 @@
+"""Random keys, in the forms that users pass."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_key(key: Any) -> Any:
+    """A checked key, as raw data where possible, so that every form compiles the same program.
+
+    It may be a typed key, a `PRNGKey`, a seed, or None for the seed 0.
+    """
+    if key is None or isinstance(key, numbers.Integral):
+        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+    if hasattr(key, "dtype"):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return key
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jax.random.key_data(key) if str(key.dtype) == "key<fry>" else key
+    raise TypeError(f"key must be one key, as from jax.random.key(0); got {key!r}")
+
+
+def typed_key(key: Any) -> jax.Array:
+    """The typed key for a result of `as_key`."""
+    return jax.random.wrap_key_data(key, impl="threefry2x32") if key.dtype == np.uint32 else key
