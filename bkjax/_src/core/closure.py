@@ -93,6 +93,8 @@ class Closure(Module):
             ) from error
         if not jax.tree.leaves(shape):
             raise TypeError(f"{name} returned nothing; it needs a `return` with its result")
+        if not sum(leaf.size for leaf in jax.tree.leaves(shape)):
+            raise ValueError(f"{name} returned an empty array; it needs at least one value")
         jaxpr, constants = _open(closed)
         program = _Program(function, jaxpr, jax.tree.structure(shape))
         vars(self).update(constants=constants, arguments=[*traced.values()], program=program)

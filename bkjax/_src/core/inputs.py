@@ -1,5 +1,6 @@
 """Turn what users pass (lists, integers, float64) into arrays that JAX can solve with."""
 
+import functools
 import numbers
 import os
 import sys
@@ -47,10 +48,10 @@ def working_dtype(*values: Any) -> np.dtype:
     """
     dtypes = [value.dtype for value in values if hasattr(value, "dtype")]
     strong = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-    dtype = jnp.result_type(np.float32, *strong) if strong else jnp.result_type(float)
+    dtype: Any = functools.reduce(jnp.promote_types, strong, np.float32) if strong else np.float64
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
-        dtype = jnp.result_type(dtype, np.complex64)
-    return np.dtype(dtype)
+        dtype = jnp.promote_types(dtype, np.complex64)
+    return jax.dtypes.canonicalize_dtype(dtype)
 
 
 def as_floats(tree: Any, name: str) -> Any:

@@ -64,7 +64,7 @@ class System:
 
         def push(change: Array) -> Array:
             # Transposing the VJP reuses its saved values, and serves a custom_vjp as well.
-            return jax.vjp(pullback, jnp.zeros_like(residual))[1]((jnp.conj(change),))[0]
+            return jax.vjp(pullback, jnp.zeros_like(residual))[1]((change,))[0]
 
         return residual, OperatorJacobian(push, pull, x, residual)
 

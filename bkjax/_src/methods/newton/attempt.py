@@ -35,6 +35,7 @@ class Attempt(NamedTuple):
     searches_left: Array
     anchor: Array  # the last accepted point
     anchor_length: Array
+    predicted: Array  # the length that the linearisation there promised
     lowest: Array  # the length at the last progress
     misses: Array
     retreats: Array
@@ -48,7 +49,7 @@ def begin(frame: Frame, start: Array, lam: Array, searches: Array, dense: Array)
     never = zero + jnp.inf
     if frame.unit_sum:  # the shrinkage alone would leave the simplex
         searches = none
-    return Attempt(start, dual, lam, phase, searches, start, never, never, none, none, zero)
+    return Attempt(start, dual, lam, phase, searches, start, never, never, never, none, none, zero)
 
 
 def proceed(
@@ -75,17 +76,18 @@ def proceed(
     phase = jnp.where(fit.is_root | (stalled & promising), PRUNE, phase)
     fresh = phase != attempt.phase
 
-    def kaczmarz() -> tuple[Array, Array, Array]:
+    def kaczmarz() -> tuple[Array, ...]:
         mirror = _with_lam(frame, attempt.lam)
         dual, block = search.move(mirror, x, attempt.dual, residual, jacobian, index, key)
-        return mirror.primal(dual), dual, jnp.sum(block.mask, dtype="int32")
+        return mirror.primal(dual), dual, attempt.predicted, jnp.sum(block.mask, dtype="int32")
 
-    def newton() -> tuple[Array, Array, Array]:
+    def newton() -> tuple[Array, ...]:
         mode = {"strict": phase == PRUNE, "dense": phase == DENSE, "damping": attempt.damping}
-        moved = gauss_newton(frame, fit, residual, jacobian, key, **mode)
-        return moved, attempt.dual, jnp.int32(frame.m)
+        surprise = jnp.fmin(jnp.abs(fit.length - attempt.predicted) / attempt.anchor_length, 1)
+        moved, predicted = gauss_newton(frame, fit, residual, jacobian, key, surprise=surprise, **mode)
+        return moved, attempt.dual, predicted, jnp.int32(frame.m)
 
-    moved, dual, block_size = lax.cond(phase == SEARCH, kaczmarz, newton)
+    moved, dual, predicted, block_size = lax.cond(phase == SEARCH, kaczmarz, newton)
     swaps, travel, size = sums((moved != 0) != (x != 0), jnp.abs(moved - x), jnp.abs(x))
     still = ~progress & (travel <= jnp.finfo(x.dtype).eps ** 0.75 * size)
     settled = (swaps == 0) & (fit.is_root | still)
@@ -97,6 +99,7 @@ def proceed(
         searches_left=attempt.searches_left - 1,
         anchor=x,
         anchor_length=fit.length,
+        predicted=predicted,
         lowest=jnp.where(progress | fresh, fit.length, attempt.lowest),
         misses=jnp.where(fresh, 0, misses),
         retreats=jnp.int32(0),

@@ -10,6 +10,7 @@ from bkjax._src.methods.newton.least_squares import least_squares
 from bkjax._src.problems.jacobian import Jacobian
 
 _CAPACITY = 0.6  # the most that a growing working set may hold, as a share of the equations
+_LARGE = 64
 _MAX_TURNS = 2000
 
 
@@ -23,11 +24,13 @@ def gauss_newton(
     strict: Array,
     dense: Array,
     damping: Array,
-) -> Array:
+    surprise: Array,
+) -> tuple[Array, Array]:
     """Keep the entries that stand out from the residual, and solve the linearised equations there.
 
     With `strict`, an entry must stand out by more than any idle one would by chance. With `dense`,
-    every entry is kept.
+    every entry is kept. `surprise` is by how much the last step missed its predicted residual, as a
+    share of the one before. Returns the new point and the prediction for it.
     """
     x, mirror = fit.coefficients, frame.mirror
     columns = jacobian._column_sizes(key) / frame.parts**0.5
@@ -56,6 +59,8 @@ def gauss_newton(
     target = jacobian.matvec(x - kept) - residual
     # While the working set still changes, a rough solve serves as well as an exact one.
     accuracy = jnp.where(dense, jnp.finfo(x.dtype).eps ** 0.75, 1e-3).astype(columns.dtype)
+    # Nor need a large solve be more exact than the linearisation is (Eisenstat and Walker's rule).
+    accuracy = jnp.where(count > _LARGE, jnp.clip(surprise, accuracy, 0.1), accuracy)
     limit = jnp.minimum(10 + 10 * count, _MAX_TURNS)
 
     def along(change: Array) -> Array:
@@ -63,8 +68,8 @@ def gauss_newton(
 
     if frame.unit_sum:
         jacobian = jacobian._compose(along, along)
-    change = least_squares(jacobian, target, scales, damping, accuracy, limit)
-    return mirror.project(kept + (along(change) if frame.unit_sum else change))
+    change, predicted = least_squares(jacobian, target, scales, damping, accuracy, limit)
+    return mirror.project(kept + (along(change) if frame.unit_sum else change)), predicted
 
 
 def _strongest(ratios: Array, most: Array) -> Array:

@@ -20,12 +20,12 @@ class _Iteration(NamedTuple):
 
 def least_squares(
     jacobian: Jacobian, target: Array, scales: Array, damping: Array, accuracy: Array, limit: Array
-) -> Array:
-    """The change d = scales·u that minimises ‖J d − target‖² + damping·‖u‖², by CGLS.
+) -> tuple[Array, Array]:
+    """The change d = scales·u that minimises ‖J d − target‖² + damping·‖u‖², and ‖J d − target‖.
 
-    It stops when the gradient has fallen by the factor `accuracy`, or after `limit` turns. A zero
-    in `scales` holds that entry still, so every working set has the same static shape. Conjugate
-    gradients need only products, and converge at the pace of the working set, not of all n entries.
+    This is CGLS, stopped when the gradient has fallen by the factor `accuracy` or after `limit`
+    turns. A zero in `scales` holds that entry still, so every working set has the same static
+    shape. It needs only products, and converges at the pace of the working set, not of all of x.
     """
 
     def turn(it: _Iteration) -> _Iteration:
@@ -46,4 +46,4 @@ def least_squares(
     zeros, zero = jnp.zeros_like(scales), jnp.zeros_like(length)
     start = _Iteration(zeros, divide(target, length), zeros, zero + jnp.inf, zero, jnp.int32(0))
     end = lax.while_loop(lambda it: (it.square > it.goal) & (it.turns < limit), turn, start)
-    return length * scales * end.solution
+    return length * scales * end.solution, length * norm(end.remainder)

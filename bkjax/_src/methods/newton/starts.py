@@ -15,7 +15,7 @@ from bkjax._src.methods.newton.frame import Frame, Units
 from bkjax._src.problems.base import SPIKE
 
 _SEARCHES = 2
-_LONG_SEARCHES = 40
+_LONG_SEARCHES = 100
 _FIRST_DENSE = 2  # the number of the first dense attempt, which begins at the user's start
 
 
@@ -58,13 +58,17 @@ def later(
     half = jnp.where((noise.real > 0) | ~frame.penalised, x, 0)
     scattered = frame.reflect(start + size / frame.n**0.5 * (noise + 2 * draws[0, 1]))
 
-    dense = ~frame.is_sparse | (frame.is_tall & (number & 7 == _FIRST_DENSE))
-    chosen = jnp.where((number & 1 == 1) & has_best, half, fresh)
+    dense = ~frame.is_sparse | (frame.is_tall & (number % 8 == _FIRST_DENSE))
+    chosen = jnp.where((number % 2 == 1) & has_best, half, fresh)
     chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, start, scattered), chosen)
     chosen = jnp.where(flip & ~dense, frame.reflect(-x), chosen)
     chosen = jnp.where(last, jnp.where(has_best, x, scattered), chosen)
-    searches = jnp.where(number & 15 == 6, _LONG_SEARCHES, _SEARCHES).astype("int32")
-    return begin(frame, chosen, size, searches, dense | last)
+    # Long searches suit signals with many nonzeros. With a large λ they tend to the solution of
+    # least 1-norm; with λ at the size of an entry of a dense x, they roam more freely.
+    long = number % 16 == 6
+    lam = jnp.where(number % 32 == 22, size / frame.n**0.5, size)
+    searches = jnp.where(long, _LONG_SEARCHES, _SEARCHES).astype("int32")
+    return begin(frame, chosen, lam, searches, dense | last)
 
 
 def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:

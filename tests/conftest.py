@@ -1,0 +1,34 @@
+import contextlib
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **details: (
+        _compiled.append(details.get("fun_name")) if "backend_compile" in event else None
+    )
+)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as names:` collects the programs that XLA compiles in the block."""
+
+    @contextlib.contextmanager
+    def collect():
+        names, before = [], len(_compiled)
+        yield names
+        names.extend(_compiled[before:])
+
+    return collect

@@ -1,0 +1,171 @@
+"""`solve` under jit and vmap, what it compiles, and what it would run on a GPU."""
+
+import functools
+import gc
+import re
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bkjax
+from bkjax._src.problems import slabs
+from bkjax._src.solver.arguments import prepare
+from bkjax._src.solver.solve import _solve
+from bkjax._src.studies.trials import _solve_batch, _study
+from tests import reference
+
+A, b, c, x_true = reference.quadratic_data(0, dtype=np.float32)
+
+
+def test_vmap_over_parameters_equals_separate_calls(x64):
+    problem = bkjax.Quadratic(*reference.quadratic_data(0)[:3])
+
+    def run(lam, delta, theta, key):
+        method, mirror = bkjax.abnbk_a(delta, theta), bkjax.Sparse(lam)
+        return bkjax.solve(problem, method=method, mirror=mirror, key=key, max_steps=30, rtol=0.02)
+
+    settings = [1.0, 2.0, 0.5], [1.3, 1.0, 0.7], [0.1, 0.3, 1.0]
+    settings = *map(jnp.array, settings), jax.random.split(jax.random.key(0), 3)
+    batch = jax.jit(jax.vmap(run))(*settings)
+    assert len(set(batch.steps.tolist())) > 1
+    for i in range(3):
+        single = run(*(setting[i] for setting in settings))
+        assert_allclose(batch.x[i], single.x, atol=1e-9)
+        assert batch.steps[i] == single.steps
+    assert str(batch).startswith("3 solutions")
+
+
+def test_default_method_under_vmap_with_a_bad_lane():
+    data = [reference.quadratic_data(seed, dtype=np.float32) for seed in range(3)]
+    As, bs, cs, truths = map(np.stack, zip(*data, strict=True))
+    As[1, 5, 7, 2] = np.nan
+    batch = jax.jit(jax.vmap(lambda *data: bkjax.solve(bkjax.Quadratic(*data))))(As, bs, cs)
+    assert batch.status.tolist() == [0, bkjax.Status.INVALID_INPUT, 0]
+    assert_allclose(batch.x[::2], truths[::2], atol=1e-4)
+    assert np.isfinite(batch.x).all()
+
+
+def test_calls_that_differ_only_in_numbers_compile_once(compilations):
+    lams = 2.0, 1, np.float32(0.5), jnp.array(1.5), np.float64(3.0)
+    keys = None, 3, jax.random.key(1), jax.random.PRNGKey(2), jax.random.key(4)
+    with compilations() as names:
+        for seed, (lam, key) in enumerate(zip(lams, keys, strict=True)):
+            problem = bkjax.Quadratic(*reference.quadratic_data(seed, 31, 17, 2, np.float32)[:3])
+            method, mirror = bkjax.abnbk_a(1 + seed / 10), bkjax.Sparse(lam)
+            bkjax.solve(problem, method=method, mirror=mirror, key=key, max_steps=100 + seed)
+    assert names.count("jit(_solve)") == 1
+
+
+def test_equal_calls_are_equal_and_keys_matter():
+    run = lambda key: bkjax.solve(bkjax.Quadratic(A, b, c), method=bkjax.nbk(), key=key).dual
+    assert_array_equal(run(None), run(None))
+    assert_array_equal(run(5), run(jax.random.key(5)))
+    assert not np.allclose(run(1), run(2))
+
+
+@pytest.mark.parametrize("wrap", [lambda F: F, jax.jit])
+def test_a_closed_over_array_is_not_compiled_in(wrap):
+    matrix = np.random.default_rng(0).standard_normal((1000, 1000), np.float32)
+    run = prepare(wrap(lambda x: matrix @ x - 1), jnp.zeros(1000), method=bkjax.abnbk_a())
+    assert len(_solve.lower(run).as_text()) < 200_000  # the matrix would take 8 million
+
+
+def test_fresh_closures_share_a_program_use_their_own_data_and_are_freed(compilations):
+    def solve_for(value):
+        target = jnp.full(7, value)
+        sol = bkjax.solve(lambda x: x - target, jnp.zeros(7), method=bkjax.abnbk_a())
+        assert_allclose(sol.x, value, rtol=1e-2)
+        return weakref.ref(target)
+
+    with compilations() as names:
+        targets = [solve_for(value) for value in (1.0, 2.0, 3.0)]
+    gc.collect()
+    assert names.count("jit(_solve)") == 1
+    assert [target() for target in targets] == [None] * 3
+
+
+def test_a_changed_global_or_inner_program_is_never_stale():
+    state = {}
+    F = lambda x: state["inner"](x) - state["shift"]
+    for offset, shift in (1.0, 1.0), (2.0, 1.0), (2.0, 5.0):
+        offsets = np.full(2, offset, np.float32)
+        state.update(inner=jax.jit(lambda x, offsets=offsets: x - offsets), shift=shift)
+        sol = bkjax.solve(F, jnp.zeros(2), method=bkjax.abnbk_a())
+        assert_allclose(sol.x, offset + shift, rtol=1e-2)
+
+
+@pytest.mark.parametrize("method", [None, bkjax.abnbk_a()])
+def test_a_large_elementwise_problem_needs_nothing_square(method):
+    n = 100_000
+    x = np.zeros(n, np.float32)
+    x[::100] = np.random.default_rng(0).uniform(1, 2, n // 100)
+    F = lambda x, y: x + 0.3 * jnp.sin(x) - y
+    run = prepare(F, jnp.zeros(n), args=(x + 0.3 * np.sin(x),), method=method)
+    compiled = _solve.lower(run).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 200 * 4 * n
+    sol = compiled(run)
+    assert sol.success and bkjax.relative_error(sol.x, x) < 2e-3
+
+
+@pytest.mark.parametrize("method", [None, bkjax.abnbk_c()])
+def test_the_tensor_is_an_argument_and_is_never_copied(method):
+    problem = bkjax.Quadratic(*reference.quadratic_data(0, 60, 120, 2, np.float32)[:3])
+    memory = _solve.lower(prepare(problem, method=method)).compile().memory_analysis()
+    assert memory.argument_size_in_bytes > problem.slabs.nbytes > 10 * memory.temp_size_in_bytes
+
+
+@pytest.mark.parametrize("n", [1, 8, 13])
+def test_both_contractions_agree_with_numpy(n):
+    rng = np.random.default_rng(n)
+    tensor, base = rng.standard_normal((n, 5, n), np.float32), np.ones((5, n), np.float32)
+    for contract in map(jax.jit, (slabs.add_by_support, slabs.add_densely)):
+        for nonzeros in range(n + 1):
+            x = reference.sparse_signal(rng, n, nonzeros).astype(np.float32)
+            assert_allclose(contract(base, tensor, x), 1 + np.tensordot(x, tensor, 1), atol=1e-5)
+
+
+def assert_ready_for_gpu(function, *arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert "stablehlo.while" in text and "callback" not in text
+    assert products and all("HIGHEST" in product for product in products)
+    # The loop over the support reads single slabs; the dense product does not.
+    assert not re.search(r"dynamic_slice.*tensor<20x40x20xf32>", text)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [None, bkjax.nbk(), bkjax.mrnbk(), bkjax.abnbk_c(), bkjax.abnbk_a()],
+    ids=["default", "nbk", "mrnbk", "abnbk_c", "abnbk_a"],
+)
+def test_methods_lower_for_cuda(method):
+    assert_ready_for_gpu(functools.partial(bkjax.solve, method=method), bkjax.Quadratic(A, b, c))
+
+
+@pytest.mark.parametrize("schedule", ["map", "vmap"])
+def test_trials_lower_for_cuda(schedule):
+    make = lambda key: bkjax.datasets.gaussian_quadratic(key, 40, 20, 0.1)
+    study = _study(make, np.zeros(2, np.uint32), {}, schedule, None)
+    assert_ready_for_gpu(_solve_batch, study, np.arange(4, dtype=np.int32)[None])
+
+
+def test_progress_shows_a_bar_and_is_the_only_callback(capsys):
+    problem, method = bkjax.Quadratic(A, b, c), bkjax.abnbk_a()
+    sol = bkjax.solve(problem, method=method, progress=True)
+    jax.effects_barrier()
+    assert f"{int(sol.steps)}/1000" in capsys.readouterr().err
+    for progress in True, False:
+        text = _solve.lower(prepare(problem, method=method, progress=progress)).as_text()
+        assert ("callback" in text) == progress
+
+
+def test_history_is_written_in_place():
+    run = prepare(bkjax.Quadratic(A, b, c), method=bkjax.abnbk_a(), history=True, max_steps=54320)
+    loop = _solve.lower(run).compile().as_text().split("ENTRY")[0]
+    assert "[54321]" in loop and not re.search(r"\[54321\]\S* (copy|select)\(", loop)

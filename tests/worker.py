@@ -1,0 +1,50 @@
+"""Studies that the tests run in other processes."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import bkjax
+from tests import reference
+
+ROOT = Path(__file__).parent.parent
+GRID = {"sparsity": [0.05, 0.1], "delta": [1.0, 1.3]}
+
+
+def make(key, sparsity):
+    return bkjax.datasets.gaussian_quadratic(key, 40, 20, sparsity)
+
+
+def study(folder, **changes):
+    options = {"make": make, "key": 3, "count": 5, "grid": GRID, "progress": False}
+    return bkjax.sweep(**options | {"method": bkjax.abnbk_a, "max_steps": 12} | changes, folder=folder)
+
+
+def study_and_solve(folder, mesh):
+    problem = bkjax.Quadratic(*reference.quadratic_data(0, dtype=np.float32)[:3], mesh=mesh)
+    return {
+        "errors": [result.error.tolist() for result in study(folder, mesh=mesh).results],
+        "x": bkjax.solve(problem, method=bkjax.abnbk_a(), max_steps=10).x.tolist(),
+        "held": sum(shard.data.size for shard in problem.slabs.addressable_shards),
+    }
+
+
+def die_while_saving_the_third_cell(source, target, replace=os.replace):
+    if Path(target).name == "cell-00002.csv":
+        os.kill(os.getpid(), signal.SIGKILL)
+    replace(source, target)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "killed":
+        os.replace = die_while_saving_the_third_cell
+        study(sys.argv[2])
+    else:
+        folder, address, rank = sys.argv[2:]
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        print(json.dumps(study_and_solve(folder, jax.make_mesh((2,), ("devices",)))))
