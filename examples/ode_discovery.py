@@ -34,7 +34,9 @@ def main(count=20, steps=10, picture="ode_discovery.png"):
     simulate = lambda coefficients: jax.vmap(lambda s: trajectory(s, coefficients, steps))(starts)
     observed = simulate(lorenz)
 
-    sol = bkjax.solve(lambda coefficients: simulate(coefficients) - observed, jnp.zeros_like(lorenz))
+    sol = bkjax.solve(
+        lambda coefficients: simulate(coefficients) - observed, jnp.zeros_like(lorenz)
+    )
     print(sol)
     for name, row in zip("xyz", sol.x, strict=True):
         print(f"  d{name}/dt =", *(f"{v:+.4g} {t}" for v, t in zip(row, TERMS, strict=True) if v))

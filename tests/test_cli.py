@@ -171,7 +171,9 @@ def test_truncated_files_are_refused(save, run, kind):
 def test_a_size_beyond_memory_is_refused(save, run):
     header = io.BytesIO()
     shape = (10**5,) * 3
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
     path = save({"c": c})
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("A.npy", header.getvalue())

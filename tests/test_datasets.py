@@ -42,7 +42,11 @@ def test_dct_tensor_has_cosine_columns():
 
 
 def test_threefry_is_jaxs():
-    words, a, b = jnp.array([5, 7], "uint32"), jnp.arange(9, dtype="uint32"), jnp.full(9, 3, "uint32")
+    words, a, b = (
+        jnp.array([5, 7], "uint32"),
+        jnp.arange(9, dtype="uint32"),
+        jnp.full(9, 3, "uint32"),
+    )
     assert_array_equal(threefry(words, a, b), threefry_2x32(words, jnp.concatenate([a, b]))[:9])
 
 

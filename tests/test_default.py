@@ -68,7 +68,9 @@ def test_noise_ends_the_run_near_the_oracle(told):
         sol = bkjax.solve(quadratic(A, b, c), noise=level if told else None)
         assert sol.status == (Status.NOISE_LEVEL if told else Status.STALLED) and sol.steps < 300
         restricted = A[:, support][:, :, support], b[:, support], c
-        oracle = optimize.least_squares(lambda v, r=restricted: reference.residual(*r, v), x[support])
+        oracle = optimize.least_squares(
+            lambda v, r=restricted: reference.residual(*r, v), x[support]
+        )
         ratios.append(np.linalg.norm(sol.x - x) / np.linalg.norm(oracle.x - x[support]))
     assert np.median(ratios) < 1.5
 

@@ -102,7 +102,9 @@ def test_descent_inequality(preset, a, sigma):
     for z, following in zip(path[:-1], path[1:], strict=True):
         F = b @ reference.shrink(z, 2.0, sigma) + offset
         block = F**2 >= 0.1 * np.max(F**2)
-        bound = sigma * (2 * a - a * a) / 2 * np.sum(F[block] ** 2) / np.linalg.norm(b[block], 2) ** 2
+        bound = (
+            sigma * (2 * a - a * a) / 2 * np.sum(F[block] ** 2) / np.linalg.norm(b[block], 2) ** 2
+        )
         assert distance(z) - distance(following) >= bound * (1 - 1e-3)
 
 

@@ -42,7 +42,9 @@ def test_convex_analysis(name, x64):
             "gradient": jax.grad(mirror.conjugate)(z) - x,
             "inverse": mirror.primal(mirror.dual(x)) - x,
             "hyperplane": gradient @ (mirror.primal(moved) - y),
-            "convexity": jnp.minimum(mirror.distance(z, y) - mirror.sigma / 2 * (x - y) @ (x - y), 0),
+            "convexity": jnp.minimum(
+                mirror.distance(z, y) - mirror.sigma / 2 * (x - y) @ (x - y), 0
+            ),
         }
 
     for law, gap in examine(*np.random.default_rng(0).standard_normal((3, 50, N))).items():
@@ -74,7 +76,9 @@ def signal_for(name):
 
 
 @pytest.mark.parametrize("name", ["per entry", "nonnegative", "group", "simplex", "dct"])
-@pytest.mark.parametrize("method", [None, bkjax.Kaczmarz(step=bkjax.ExactStep())], ids=["", "exact"])
+@pytest.mark.parametrize(
+    "method", [None, bkjax.Kaczmarz(step=bkjax.ExactStep())], ids=["", "exact"]
+)
 def test_recovery(name, method):
     A, x = reference.linear_data(0, 30, N)[0], signal_for(name).astype(np.float32)
     options = {"mirror": MIRRORS[name], "method": method, "max_steps": 20_000}
@@ -118,7 +122,10 @@ def test_linearized_bregman_follows_numpy_in_a_chain():
     for _ in range(400):
         params, state = step(params, state)
         misfit = A @ reference.shrink(z, 5.0) + bias - y - 1
-        z, bias = z - 0.005 * np.clip(misfit @ A, -10, 10), bias - 0.005 * misfit.sum().clip(-10, 10)
+        z, bias = (
+            z - 0.005 * np.clip(misfit @ A, -10, 10),
+            bias - 0.005 * misfit.sum().clip(-10, 10),
+        )
     assert_allclose(params["w"], reference.shrink(z, 5.0), atol=1e-3)
     assert_allclose(params["bias"], bias, atol=1e-3)
     assert_array_equal(params["w"] == 0, np.abs(z) <= 5.0)

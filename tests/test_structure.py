@@ -22,7 +22,11 @@ MAPS = {
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("holomorphic", bkjax.abnbk_a()), ("not holomorphic", bkjax.abnbk_c()), ("not holomorphic", None)],
+    [
+        ("holomorphic", bkjax.abnbk_a()),
+        ("not holomorphic", bkjax.abnbk_c()),
+        ("not holomorphic", None),
+    ],
 )
 def test_complex_pytree_and_real_statements_agree(name, method):
     F = lambda z: MAPS[name](z) - MAPS[name](z_true)
@@ -99,7 +103,9 @@ def test_gradient_of_a_noisy_quadratic_fit_matches_finite_differences():
     value_and_grad = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
     _, gradients = value_and_grad(A, b, c)
     for i, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
-        moved = lambda t, i=i, d=direction: [v + t * d if j == i else v for j, v in enumerate((A, b, c))]
+        moved = lambda t, i=i, d=direction: [
+            v + t * d if j == i else v for j, v in enumerate((A, b, c))
+        ]
         expected = central_difference(lambda t, moved=moved: value_and_grad(*moved(t))[0])
         assert_allclose(np.vdot(gradient, direction), expected, rtol=1e-4)
 

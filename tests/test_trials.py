@@ -116,7 +116,9 @@ def test_a_sharded_solve_equals_an_unsharded_one():
     A, b, c, x = reference.quadratic_data(0, dtype=np.float32)
     placed = jax.device_put(A, NamedSharding(mesh(), PartitionSpec(("a", "b"))))
     for problem in bkjax.Quadratic(A, b, c, mesh=mesh()), bkjax.Quadratic(placed, b, c):
-        assert [shard.data.shape for shard in problem.slabs.addressable_shards] == [(20, 10, 20)] * 4
+        assert [shard.data.shape for shard in problem.slabs.addressable_shards] == [
+            (20, 10, 20)
+        ] * 4
         options = {"method": method, "max_steps": 10}
         whole = bkjax.solve(bkjax.Quadratic(A, b, c), **options)
         assert_allclose(bkjax.solve(problem, **options).x, whole.x, atol=1e-4)

@@ -22,7 +22,9 @@ def make(key, sparsity):
 
 def study(folder, **changes):
     options = {"make": make, "key": 3, "count": 5, "grid": GRID, "progress": False}
-    return bkjax.sweep(**options | {"method": bkjax.abnbk_a, "max_steps": 12} | changes, folder=folder)
+    return bkjax.sweep(
+        **options | {"method": bkjax.abnbk_a, "max_steps": 12} | changes, folder=folder
+    )
 
 
 def study_and_solve(folder, mesh):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import choose, divide, sums
+from bkjax._src.core.vectors import choose, divide, norms, sums
 from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.methods.newton.fit import Fit
 from bkjax._src.methods.newton.frame import Frame, Point, Units
@@ -25,6 +25,7 @@ _SLACK = (4.0, 2.0, 1e6, 1.0)
 # and how many steps without progress end the phase.
 _PATIENCE = (1000, 3, 3, 6)
 _MAX_RETREATS = 12
+_REACH = 0.6
 
 
 class Attempt(NamedTuple):
@@ -79,12 +80,19 @@ def proceed(
     def kaczmarz() -> tuple[Array, ...]:
         mirror = _with_lam(frame, attempt.lam)
         dual, block = search.move(mirror, x, attempt.dual, residual, jacobian, index, key)
+        # Near the origin of a curved F, the hyperplane lies far beyond the root. So move x by no
+        # more than its own norm, or a share of λ, which is about the norm of the root.
+        move = mirror.primal(dual) - x
+        distance, size = norms(move, x)
+        dual -= move * jnp.maximum(1 - jnp.maximum(_REACH * attempt.lam, size) / distance, 0)
         return mirror.primal(dual), dual, attempt.predicted, jnp.sum(block.mask, dtype="int32")
 
     def newton() -> tuple[Array, ...]:
         mode = {"strict": phase == PRUNE, "dense": phase == DENSE, "damping": attempt.damping}
         surprise = jnp.fmin(jnp.abs(fit.length - attempt.predicted) / attempt.anchor_length, 1)
-        moved, predicted = gauss_newton(frame, fit, residual, jacobian, key, surprise=surprise, **mode)
+        moved, predicted = gauss_newton(
+            frame, fit, residual, jacobian, key, surprise=surprise, **mode
+        )
         return moved, attempt.dual, predicted, jnp.int32(frame.m)
 
     moved, dual, predicted, block_size = lax.cond(phase == SEARCH, kaczmarz, newton)

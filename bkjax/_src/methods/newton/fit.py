@@ -19,6 +19,7 @@ class Fit(NamedTuple):
     tolerance: Array
     length: Array  # of the weighted residual
     negligible: Array  # a change of that length which the tolerance or rounding would hide
+    rounding: Array  # one that rounding alone would
     nonzeros: Array  # among the entries with λ > 0
     spare: Array  # equations less the real numbers fitted
     cost: Array  # m log ‖F‖² and a price for each nonzero: an information criterion
@@ -88,7 +89,8 @@ def _fit(
         residual_norm=plain,
         tolerance=tolerance,
         length=length,
-        negligible=jnp.maximum(rtol, 4 * task.eps) * scale,
+        negligible=jnp.maximum(rtol, 4 * task.eps) * scale / 2,
+        rounding=jnp.maximum(2 * task.eps * scale, jnp.finfo(length.dtype).tiny),
         nonzeros=nonzeros,
         spare=spare,
         cost=2 * frame.m * misfit + price,

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, inner, sums
+from bkjax._src.core.vectors import divide, inner, norm, sums
 from bkjax._src.methods.newton.fit import Fit, significance
 from bkjax._src.methods.newton.frame import Frame
 from bkjax._src.methods.newton.least_squares import least_squares
@@ -44,8 +44,9 @@ def gauss_newton(
     deviation = fit.length / jnp.sqrt(jnp.maximum(fit.spare, 1).astype(columns.dtype))
     # The lenient bar lets in about one idle entry for every three nonzeros.
     rivals = frame.n / jnp.where(strict, 1, jnp.maximum(fit.nonzeros, 1)).astype(columns.dtype)
-    bar = jnp.where(fit.is_root, fit.length, significance(frame, rivals) * deviation)
-    bar = jnp.maximum(bar, jnp.maximum(fit.negligible / 2, jnp.finfo(bar.dtype).tiny))
+    bar = significance(frame, rivals) * deviation
+    bar = jnp.where(fit.is_root, jnp.maximum(fit.length, fit.negligible), bar)
+    bar = jnp.maximum(bar, fit.rounding)
     most = jnp.where(strict, frame.n, max(1, int(_CAPACITY * frame.m / frame.parts)))
     chosen = _strongest(jnp.where(frame.penalised, explained / bar, 0), most)
     # A free entry stays even where F does not feel it; only a constraint holds it at zero.
@@ -69,7 +70,12 @@ def gauss_newton(
     if frame.unit_sum:
         jacobian = jacobian._compose(along, along)
     change, predicted = least_squares(jacobian, target, scales, damping, accuracy, limit)
-    return mirror.project(kept + (along(change) if frame.unit_sum else change)), predicted
+    moved = mirror.project(kept + (along(change) if frame.unit_sum else change))
+
+    # Dropping at once what has shrunk to nothing saves the step that would only prune it.
+    faint = frame.penalised & (mirror.magnitude(moved * columns) < fit.negligible)
+    harmless = norm(jnp.where(faint, moved * columns, 0)) < fit.negligible
+    return jnp.where(faint & harmless & ~dense, 0, moved), predicted
 
 
 def _strongest(ratios: Array, most: Array) -> Array:

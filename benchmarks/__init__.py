@@ -1,0 +1,1 @@
+"""Run each as `python -m benchmarks.NAME`, one at a time. docs/benchmarks.md describes them."""

@@ -1,0 +1,91 @@
+"""What the benchmarks share: flags, clocks and Markdown reports."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib
+import numpy as np
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parent.parent
+
+
+class Report:
+    """Prints a benchmark's tables, and saves them and its figures under results/."""
+
+    def __init__(self, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="small sizes and few seeds")
+        parser.add_argument("--out", type=Path, default=ROOT / "results", help="folder for results")
+        flags = parser.parse_args()
+        self.quick: bool = flags.quick
+        self.folder: Path = flags.out / "quick" if flags.quick else flags.out
+        self.folder.mkdir(parents=True, exist_ok=True)
+        print(machine(), flush=True)
+
+    def table(self, name: str, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:
+        lines = [header, ["---"] * len(header), *rows]
+        text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        print(f"\n{name}\n{text}", flush=True)
+        (self.folder / f"{name}.md").write_text(f"{text}\n\n{machine()}\n", encoding="utf-8")
+
+    def figure(self, name: str, figure: Any) -> None:
+        figure.savefig(self.folder / f"{name}.png", dpi=90)
+
+
+def machine() -> str:
+    return (
+        f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores; "
+        f"JAX {jax.__version__}; Python {platform.python_version()}."
+    )
+
+
+def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """The result, and the seconds until it was ready."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*args, **options))
+    return result, time.perf_counter() - start
+
+
+def interleaved(functions: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
+    """Median seconds after a warm-up. Taking turns spreads the machine's noise over all."""
+
+    def alone(function: Callable[[], Any]) -> float:
+        time.sleep(0.15)  # BLAS threads spin for a while after NumPy's turn
+        return timed(function)[1]
+
+    times = [[alone(function) for function in functions.values()] for _ in range(rounds + 1)]
+    return dict(zip(functions, np.median(times[1:], axis=0).tolist(), strict=True))
+
+
+def in_new_process(module: str, function: str, *args: Any) -> Any:
+    """`function(*args)` in a fresh interpreter: for peak memory, or a truly first compilation."""
+    code = f"import json, {module} as m; print(json.dumps(m.{function}(*{args!r})))"
+    output = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, cwd=ROOT
+    )
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held, on the device if it reports that."""
+    stats = jax.devices()[0].memory_stats()
+    if stats:
+        return stats["peak_bytes_in_use"]
+    # Linux only. Unlike getrusage, this does not inherit the peak of the parent process.
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def duration(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
