@@ -87,8 +87,13 @@ def growth(report: Report, sizes: tuple[int, int]) -> None:
     for name, title in {"step": "an ABNBK-a step", "FFT": "its two FFTs alone"}.items():
         times, sizes_ = ([table[name, size] for size in sizes] for table in (seconds, memory))
         lines.append(
-            [title, *(duration(t / steps) for t in times), f"{times[1] / times[0]:.1f}"]
-            + [*(f"{size / 1e6:.1f} MB" for size in sizes_), f"{sizes_[1] / sizes_[0]:.1f}"]
+            [
+                title,
+                *(duration(t / steps) for t in times),
+                f"{times[1] / times[0]:.1f}",
+                *(f"{size / 1000000.0:.1f} MB" for size in sizes_),
+                f"{sizes_[1] / sizes_[0]:.1f}",
+            ]
         )
     columns = [*(f"{size}²" for size in sizes), "ratio"]
     report.table("image-growth", ["", *columns, *columns], lines)

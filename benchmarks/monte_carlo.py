@@ -62,8 +62,8 @@ def throughput(report: Report, count: int) -> None:
                 f"{duration(v)} ({v / w:.1f}×)" if v else ""
                 for v, w in zip(row, first, strict=True)
             ),
+            f"{1 / row[2]:.0f}",
         ]
-        + [f"{1 / row[2]:.0f}"]
         for name, row in rows.items()
     ]
     report.table("trials", ["a trial", "drawing", "solving", "together", "trials a second"], lines)

@@ -1,4 +1,4 @@
-"""The share of signals recovered from few equations, against other solvers. n = 100, 10 nonzeros."""
+"""Signals recovered from few equations, beside other solvers. n = 100, 10 nonzeros."""
 
 import functools
 import warnings

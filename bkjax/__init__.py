@@ -4,6 +4,7 @@ import importlib
 
 from bkjax import datasets
 from bkjax._src.core.error import relative_error
+from bkjax._src.core.module import static
 from bkjax._src.core.status import Status
 from bkjax._src.core.version import __version__ as __version__
 from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, mrnbk, nbk
@@ -24,6 +25,7 @@ from bkjax._src.mirrors.basis import InBasis
 from bkjax._src.mirrors.shrinkage import Euclidean, GroupSparse, NonNegative, Shrinkage, Sparse
 from bkjax._src.mirrors.simplex import Simplex
 from bkjax._src.problems.base import Problem
+from bkjax._src.problems.jacobian import DenseJacobian
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
 from bkjax._src.solver.history import History
@@ -33,11 +35,11 @@ from bkjax._src.studies.result import Trials
 from bkjax._src.studies.sweep import Sweep, sweep
 from bkjax._src.studies.trials import trials
 
-
 __all__ = [
     "AdaptiveStep",
     "ConstantStep",
     "Cyclic",
+    "DenseJacobian",
     "Euclidean",
     "ExactStep",
     "GradientNormWeights",
@@ -74,6 +76,7 @@ __all__ = [
     "nbk",
     "relative_error",
     "solve",
+    "static",
     "sweep",
     "trials",
 ]

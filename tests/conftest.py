@@ -6,6 +6,7 @@ import pytest
 
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
+jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the tests' time
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -1,5 +1,7 @@
 """The paper's methods against plain NumPy, and against the theory."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +59,7 @@ def test_follows_numpy(name, sigma):
 def test_constant_step_follows_numpy_within_the_norm_estimate(weights):
     method = Kaczmarz(None, uniform, bkjax.ConstantStep()) if weights == "uniform" else None
     path = duals(method or bkjax.abnbk_c())
-    for z, following in zip(path[:-1], path[1:], strict=True):
+    for z, following in itertools.pairwise(path):
         exact = reference.kaczmarz_step(A, b, c, z, 0, 0.1, weights, "spectral", 1.9)
         assert_allclose(following - z, exact - z, rtol=0.06)  # the norm is within 3%
 
@@ -99,7 +101,7 @@ def test_descent_inequality(preset, a, sigma):
         x = reference.shrink(z, 2.0, sigma)
         return sigma / 2 * (x @ x + x_true @ x_true) - z @ x_true + 2 * np.abs(x_true).sum()
 
-    for z, following in zip(path[:-1], path[1:], strict=True):
+    for z, following in itertools.pairwise(path):
         F = b @ reference.shrink(z, 2.0, sigma) + offset
         block = F**2 >= 0.1 * np.max(F**2)
         bound = (
@@ -134,7 +136,7 @@ def test_random_selection_has_the_stated_law(select, expected):
 
 def test_nbk_takes_the_relaxed_step_on_changing_rows():
     path, rows = duals(bkjax.nbk()), set()
-    for z, following in zip(path[:-1], path[1:], strict=True):
+    for z, following in itertools.pairwise(path):
         rules = "cyclic", "gradient", "frobenius", 1.0
         steps = np.array([reference.kaczmarz_step(A, b, c, z, i, *rules) for i in range(len(c))])
         gaps = np.abs(steps - following).max(axis=1)

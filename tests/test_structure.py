@@ -51,6 +51,16 @@ def test_complex_pytree_and_real_statements_agree(name, method):
     assert_allclose(flat, split(plain), atol=1e-7)
 
 
+@pytest.mark.parametrize(("data", "start"), [(1, 1j), (1j, 1)])
+def test_a_quadratic_with_complex_data_or_unknowns(data, start):
+    A, b, c, x = reference.quadratic_data(0, 9, 4, 2)
+    A, x0 = data * A, start * (x + 1)
+    F = lambda x: 0.5 * jnp.einsum("ijk,j,k->i", A, x, x) + b @ x + c
+    options = {"method": bkjax.abnbk_a(), "max_steps": 5}
+    expected = bkjax.solve(F, x0, **options).x
+    assert_allclose(bkjax.solve(bkjax.Quadratic(A, b, c), x0, **options).x, expected, atol=1e-9)
+
+
 def test_real_and_complex_leaves_mix():
     F = lambda p: (p[0] * p[1] - (2 + 4j), p[1] - 2)
     sol = bkjax.solve(F, (jnp.ones(1, complex), jnp.ones(1)), method=bkjax.abnbk_a(), rtol=1e-8)
@@ -62,8 +72,8 @@ def test_real_and_complex_leaves_mix():
 def test_phase_retrieval_by_matrix_and_by_function_agree(dtype):
     y, x0 = np.abs(A @ z_true), rng.standard_normal(8).astype(dtype)
     by_matrix, by_function = (
-        bkjax.solve(bkjax.PhaseRetrieval(A, y), x0, method=bkjax.abnbk_a(), max_steps=10).x
-        for A in (A, lambda x: A @ x)
+        bkjax.solve(bkjax.PhaseRetrieval(given, y), x0, method=bkjax.abnbk_a(), max_steps=10).x
+        for given in (A, lambda x: A @ x)
     )
     assert by_matrix.dtype == dtype and not np.allclose(by_matrix, x0)
     assert_allclose(by_matrix, by_function, atol=1e-9)
@@ -96,7 +106,7 @@ def central_difference(function, step=1e-5):
 
 
 def test_gradient_of_a_noisy_quadratic_fit_matches_finite_differences():
-    A, b, c, x = reference.quadratic_data(1)
+    A, b, c, _ = reference.quadratic_data(1)
     c = c + 0.02 * rng.standard_normal(40)
     directions = [rng.standard_normal(v.shape) for v in (A, b, c)]
     loss = lambda *data: jnp.sum(jnp.sin(bkjax.solve(bkjax.Quadratic(*data), noise=0.15).x + 1))

@@ -16,6 +16,7 @@ import numpy as np
 from bkjax._src.core.module import Module, static
 
 _TRACED = (jax.Array, np.ndarray, np.inexact, float, complex)
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class _Program:
@@ -86,11 +87,15 @@ class Closure(Module):
         try:
             with jax.default_matmul_precision(precision):
                 closed, shape = jax.make_jaxpr(call, return_shape=True)(like, [*traced.values()])
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy or math, and "
-                "with jnp.where in place of an `if` on values."
-            ) from error
+        except Exception as error:
+            # NumPy hides the tracer's refusal behind an error of its own when it fills an array.
+            if any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
+                raise TypeError(
+                    f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy or math, "
+                    "and with jnp.where in place of an `if` on values."
+                ) from error
+            error.add_note(f"Raised by {name} on an input of shape {jax.tree.map(np.shape, like)}.")
+            raise
         if not jax.tree.leaves(shape):
             raise TypeError(f"{name} returned nothing; it needs a `return` with its result")
         if not sum(leaf.size for leaf in jax.tree.leaves(shape)):

@@ -26,6 +26,11 @@ def is_numbers(value: Any) -> bool:
     )
 
 
+def lists_as_arrays(tree: Any) -> Any:
+    """`tree`, with each list of plain numbers made one NumPy array."""
+    return jax.tree.map(lambda v: np.asarray(v) if is_numbers(v) else v, tree, is_leaf=is_numbers)
+
+
 def as_array(value: Any, name: str) -> Any:
     """A JAX array as it is, and anything else as a NumPy array, which costs no compilation."""
     if isinstance(value, jax.Array):
@@ -49,7 +54,7 @@ def working_dtype(*values: Any) -> np.dtype:
     dtypes = [value.dtype for value in values if hasattr(value, "dtype")]
     strong = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     dtype: Any = functools.reduce(jnp.promote_types, strong, np.float32) if strong else np.float64
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
         dtype = jnp.promote_types(dtype, np.complex64)
     return jax.dtypes.canonicalize_dtype(dtype)
 

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bkjax._src.core.inputs import is_numbers
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -57,10 +55,8 @@ class Layout:
 
     def spread(self, parameter: Any, name: str) -> Array:
         """One value for each unknown, from a scalar, an array or a pytree that broadcasts to x."""
-        parameter = jax.tree.map(jnp.asarray, parameter, is_leaf=is_numbers)
-        if isinstance(parameter, Array) and parameter.shape == ():
-            return parameter
-        if isinstance(parameter, Array) and parameter.shape == (self.size,):
+        parameter = jax.tree.map(jnp.asarray, parameter)
+        if isinstance(parameter, Array) and parameter.shape in ((), (self.size,)):
             return parameter
         try:
             whole = jax.tree.broadcast(parameter, self.structure.unflatten([0] * len(self.shapes)))

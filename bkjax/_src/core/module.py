@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bkjax._src.core.inputs import is_numbers, is_traced
+from bkjax._src.core.inputs import is_traced, lists_as_arrays
 
 Requirement = tuple[Any, str]
 """A condition (a boolean or an array of them) and the message for when it fails."""
@@ -44,8 +44,8 @@ class Module:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, list) and is_numbers(value):
-                vars(self)[name] = np.asarray(value)
+            if isinstance(value, list | dict):
+                vars(self)[name] = lists_as_arrays(value)
         enforce(self.requirements())
 
     def requirements(self) -> Iterator[Requirement]:

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 class Chart(NamedTuple):
     """Coordinates in which a mirror's solutions have exact zeros, for the default method.
 
-    The linear `decode` maps coefficients to x, and `encode` back. None stands for the identity. With
-    `unit_sum`, the coefficients must also add up to 1.
+    The linear `decode` maps coefficients to x, and `encode` back; None stands for the identity.
+    With `unit_sum`, the coefficients must also add up to 1.
     """
 
     shrinkage: "Shrinkage"

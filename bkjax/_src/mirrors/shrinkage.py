@@ -57,7 +57,7 @@ class Shrinkage(Mirror):
         return self.sigma * inner(x, x) / 2
 
     def requirements(self) -> Iterator[Requirement]:
-        for lam in jax.tree.leaves(self.lam, is_leaf=is_numbers):
+        for lam in jax.tree.leaves(self.lam):
             lam = as_array(lam, "lam")
             yield (lam >= 0) & (lam < np.inf), f"lam must be finite and not negative{shown(lam)}"
         sigma = as_array(self.sigma, "sigma")
@@ -117,9 +117,10 @@ class GroupSparse(Shrinkage):
     def __init__(self, lam: Any, groups: Any, sigma: ArrayLike = 1.0) -> None:
         groups = jax.tree.map(lambda leaf: as_array(leaf, "groups"), groups, is_leaf=is_numbers)
         leaves = jax.tree.leaves(groups)
-        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
+        labelled = all(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
+        if not labelled or sum(leaf.size for leaf in leaves) < 2:
             raise TypeError("groups must give each entry of x an integer label, as in [0, 0, 1, 1]")
-        if isinstance(groups, np.ndarray):  # any labels will do where they are known
+        if hasattr(groups, "dtype") and not is_traced(groups):  # any labels do where they are known
             groups = np.unique(groups, return_inverse=True)[1].astype(np.int32)
         vars(self).update(lam=lam, groups=groups, sigma=sigma)
         Module.__post_init__(self)

@@ -5,11 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bkjax._src.core.closure import Closure
-from bkjax._src.core.inputs import is_numbers, require_finite, warn_if_rounded
+from bkjax._src.core.inputs import lists_as_arrays, require_finite, warn_if_rounded
 from bkjax._src.core.vectors import all_finite
 from bkjax._src.problems.base import Problem
 
@@ -20,9 +19,7 @@ class Function(Problem):
     closure: Closure
 
     def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
-        args = jax.tree.map(
-            lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers
-        )
+        args = lists_as_arrays(args)
         for leaf in jax.tree.leaves(args):
             warn_if_rounded(leaf, "an array in args")
         vars(self).update(closure=Closure(function, x, args, name="F"))

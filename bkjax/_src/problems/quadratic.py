@@ -32,8 +32,7 @@ class Quadratic(Problem):
     c: Array
 
     def __init__(self, A: Any, b: Any, c: Any, *, mesh: Mesh | None = None) -> None:
-        dtype = inputs.working_dtype(A, b, c)
-        tensor = inputs.as_array(A, "A")
+        tensor, dtype = inputs.as_array(A, "A"), inputs.working_dtype(A, b, c)
         if tensor.ndim != 3 or tensor.shape[1] != tensor.shape[2]:
             raise ValueError(
                 f"A must have shape (m, n, n), a square matrix for each equation; got "
@@ -75,15 +74,18 @@ class Quadratic(Problem):
 
     def with_c(self, c: Any) -> Self:
         """The problem with other constants, such as new measurements. It shares the tensor."""
-        return self._replace(c=_coefficients(c, "c", self.c.shape, self.c.dtype, None))
+        c = _coefficients(c, "c", self.c.shape, self.c.dtype, None)
+        if inputs.is_traced(self.c):  # it may carry a fault of the tensor
+            c = jnp.where(jnp.isnan(self.c), jnp.nan, c)
+        return self._replace(c=c)
 
     def residual(self, x: Any) -> Array:
-        x = jnp.asarray(x, self.c.dtype)
+        x = jnp.asarray(x, jnp.result_type(self.c, 1j if jnp.iscomplexobj(x) else 1))
         linear = 0 if self.b is None else dot(self.b, x)
         return slabs.quadratic_form(self.slabs, x) + linear + self.c
 
     def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:
-        if jnp.iscomplexobj(x):
+        if jnp.iscomplexobj(x) or jnp.iscomplexobj(self.c):
             return None
         jacobian = slabs.add_contraction(self.b, self.slabs, x)
         linear = 0 if self.b is None else dot(self.b, x)

@@ -51,7 +51,7 @@ def from_device(A: Array) -> Array:
 
 def add_contraction(base: Array | None, slabs: Array, x: Array) -> Array:
     """base + Σⱼ xⱼ slabs[j], in the way that suits the platform. It has no derivative."""
-    base = jnp.zeros_like(slabs[0]) if base is None else base
+    base = jnp.zeros(slabs.shape[1:], jnp.result_type(slabs, x)) if base is None else base
     return lax.platform_dependent(base, slabs, x, cpu=add_by_support, default=add_densely)
 
 

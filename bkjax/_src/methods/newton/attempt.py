@@ -77,6 +77,9 @@ def proceed(
     phase = jnp.where(fit.is_root | (stalled & promising), PRUNE, phase)
     fresh = phase != attempt.phase
 
+    slack = jnp.array(_SLACK, fit.length.dtype)[attempt.phase]
+    overshot = ~fit.is_root & ~(fit.length < slack * attempt.anchor_length)
+
     def kaczmarz() -> tuple[Array, ...]:
         mirror = _with_lam(frame, attempt.lam)
         dual, block = search.move(mirror, x, attempt.dual, residual, jacobian, index, key)
@@ -88,18 +91,31 @@ def proceed(
         return mirror.primal(dual), dual, attempt.predicted, jnp.sum(block.mask, dtype="int32")
 
     def newton() -> tuple[Array, ...]:
-        mode = {"strict": phase == PRUNE, "dense": phase == DENSE, "damping": attempt.damping}
-        surprise = jnp.fmin(jnp.abs(fit.length - attempt.predicted) / attempt.anchor_length, 1)
         moved, predicted = gauss_newton(
-            frame, fit, residual, jacobian, key, surprise=surprise, **mode
+            frame,
+            fit,
+            residual,
+            jacobian,
+            key,
+            strict=phase == PRUNE,
+            dense=phase == DENSE,
+            damping=attempt.damping,
+            surprise=jnp.fmin(jnp.abs(fit.length - attempt.predicted) / attempt.anchor_length, 1),
         )
         return moved, attempt.dual, predicted, jnp.int32(frame.m)
 
-    moved, dual, predicted, block_size = lax.cond(phase == SEARCH, kaczmarz, newton)
+    def retreat() -> tuple[Array, ...]:
+        moved = attempt.anchor + 0.3 * (x - attempt.anchor)
+        return moved, attempt.dual, attempt.predicted, jnp.int32(frame.m)
+
+    kind = jnp.where(overshot, 2, phase != SEARCH)
+    moved, dual, predicted, block_size = lax.switch(kind, (kaczmarz, newton, retreat))
     swaps, travel, size = sums((moved != 0) != (x != 0), jnp.abs(moved - x), jnp.abs(x))
     still = ~progress & (travel <= jnp.finfo(x.dtype).eps ** 0.75 * size)
     settled = (swaps == 0) & (fit.is_root | still)
     over = (stalled & ~fresh) | (settled & (phase >= PRUNE)) | ~jnp.isfinite(travel)
+    lost = still | (attempt.retreats >= _MAX_RETREATS) | (attempt.anchor_length == jnp.inf)
+
     forward = attempt._replace(
         coefficients=moved,
         dual=dual,
@@ -113,16 +129,12 @@ def proceed(
         retreats=jnp.int32(0),
         damping=attempt.damping / 10,
     )
-
-    slack = jnp.array(_SLACK, fit.length.dtype)[attempt.phase]
-    overshot = ~fit.is_root & ~(fit.length < slack * attempt.anchor_length)
     back = attempt._replace(
-        coefficients=attempt.anchor + 0.3 * (x - attempt.anchor),
+        coefficients=moved,
         phase=jnp.maximum(attempt.phase, GROW),
         retreats=attempt.retreats + 1,
         damping=jnp.clip(10 * attempt.damping, 1e-4, 1),
     )
-    lost = (attempt.retreats >= _MAX_RETREATS) | (attempt.anchor_length == jnp.inf)
     return choose(overshot, back, forward), jnp.where(overshot, lost, over), block_size
 
 

@@ -53,8 +53,10 @@ def judge(frame: Frame, task: Task, units: Units, point: Point) -> Fit:
 
 def judge_origin(frame: Frame, task: Task, units: Units) -> Fit:
     """The fit at zero, which is the one to beat."""
-    none, response = jnp.int32(0), jnp.zeros_like(units.origin)
-    return _fit(frame, task, units, frame.zeros, units.origin, response, none, none, response[0])
+    none, lengths = jnp.int32(0), units.origin
+    return _fit(
+        frame, task, units, frame.zeros, lengths, lengths, none, none, jnp.zeros_like(units.size)
+    )
 
 
 def _fit(

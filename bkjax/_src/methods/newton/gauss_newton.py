@@ -41,7 +41,9 @@ def gauss_newton(
     ideal = x * columns - divide(gradient, columns)
     explained = mirror.magnitude(mirror.project(ideal))
 
-    deviation = fit.length / jnp.sqrt(jnp.maximum(fit.spare, 1).astype(columns.dtype))
+    # A dense start has not been fitted, so its nonzeros have not used up the equations.
+    spare = jnp.maximum(fit.spare.astype(columns.dtype), (1 - _CAPACITY) * frame.m)
+    deviation = fit.length / jnp.sqrt(spare)
     # The lenient bar lets in about one idle entry for every three nonzeros.
     rivals = frame.n / jnp.where(strict, 1, jnp.maximum(fit.nonzeros, 1)).astype(columns.dtype)
     bar = significance(frame, rivals) * deviation

@@ -90,9 +90,8 @@ class KaczmarzNewton(Method):
             # Where F is nearly even, the mirror image of the root is a deep false minimum.
             flip = (after.stale == 0) & (best.evidence > 1) & ~best.is_solved
             flip &= not task.system.problem.up_to_phase
-            following = starts.later(
-                frame, units, state.start, best, after.number, key, flip=flip, last=after.is_last
-            )
+            plan = {"steps_left": task.max_steps - index, "flip": flip, "last": after.is_last}
+            following = starts.later(frame, units, state.start, best, after.number, key, **plan)
             return following, after, done
 
         attempt, tally, done = lax.cond(over, conclude, lambda: (attempt, tally, jnp.array(False)))
