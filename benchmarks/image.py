@@ -85,16 +85,10 @@ def growth(report: Report, sizes: tuple[int, int]) -> None:
     seconds = interleaved(calls, 7)
     lines = []
     for name, title in {"step": "an ABNBK-a step", "FFT": "its two FFTs alone"}.items():
-        times, sizes_ = ([table[name, size] for size in sizes] for table in (seconds, memory))
-        lines.append(
-            [
-                title,
-                *(duration(t / steps) for t in times),
-                f"{times[1] / times[0]:.1f}",
-                *(f"{size / 1000000.0:.1f} MB" for size in sizes_),
-                f"{sizes_[1] / sizes_[0]:.1f}",
-            ]
-        )
+        small, large = (seconds[name, size] / steps for size in sizes)
+        line = [title, duration(small), duration(large), f"{large / small:.1f}"]
+        small, large = (memory[name, size] / 1e6 for size in sizes)
+        lines.append([*line, f"{small:.1f} MB", f"{large:.1f} MB", f"{large / small:.1f}"])
     columns = [*(f"{size}²" for size in sizes), "ratio"]
     report.table("image-growth", ["", *columns, *columns], lines)
 

@@ -55,17 +55,11 @@ def throughput(report: Report, count: int) -> None:
     for name in "as written", "symmetrised":
         rows[f"ABNBK-a in NumPy, {name}"] = t["numpy draw"], t[name], t["numpy draw"] + t[name]
     first = next(iter(rows.values()))
-    lines = [
-        [
-            name,
-            *(
-                f"{duration(v)} ({v / w:.1f}×)" if v else ""
-                for v, w in zip(row, first, strict=True)
-            ),
-            f"{1 / row[2]:.0f}",
-        ]
-        for name, row in rows.items()
-    ]
+    lines = []
+    for name, row in rows.items():
+        pairs = zip(row, first, strict=True)
+        cells = [f"{duration(v)} ({v / w:.1f}×)" if v else "" for v, w in pairs]
+        lines.append([name, *cells, f"{1 / row[2]:.0f}"])
     report.table("trials", ["a trial", "drawing", "solving", "together", "trials a second"], lines)
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import jax
 import matplotlib
@@ -6,7 +7,9 @@ import pytest
 
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
-jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the tests' time
+# Compiling is most of the tests' time. The variable carries the setting to child processes.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

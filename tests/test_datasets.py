@@ -54,4 +54,5 @@ def test_relative_error():
     x = np.array([3, 4j], np.complex64)
     assert_allclose(bkjax.relative_error(1j * x, x), 2**0.5, rtol=1e-6)
     assert bkjax.relative_error({"a": 1j * x}, {"a": x}, up_to_phase=True) < 1e-6
+    assert_allclose(jax.grad(bkjax.relative_error)(jnp.array([3.0, 5.0]), [0, 1]), [0.6, 0.8], 1e-6)
     assert bkjax.relative_error([3, 4], [0, 0], up_to_phase=True) == 5

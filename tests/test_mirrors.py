@@ -62,9 +62,9 @@ def test_closed_forms(x64):
 def test_bases_are_the_named_ones(x64):
     image = np.random.default_rng(0).standard_normal((8, 6))
     assert_allclose(MIRRORS["dct"].analysis(image), scipy.fft.dctn(image, norm="ortho"), atol=1e-12)
-    haar = MIRRORS["haar"]
-    assert_allclose(haar.analysis(np.array([4.0, 2, 5, 5])), [8, -2, 2**0.5, 0], atol=1e-12)
-    assert_allclose(haar.synthesis(haar.analysis(image)), image)
+    analysis, synthesis = jax.jit(MIRRORS["haar"].analysis), jax.jit(MIRRORS["haar"].synthesis)
+    assert_allclose(analysis(np.array([4.0, 2, 5, 5])), [8, -2, 2**0.5, 0], atol=1e-12)
+    assert_allclose(synthesis(analysis(image)), image)
 
 
 def signal_for(name):

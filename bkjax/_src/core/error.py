@@ -1,12 +1,13 @@
 """How far an answer is from the true signal."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.inputs import is_numbers
+from bkjax._src.core.inputs import lists_as_arrays
 from bkjax._src.core.vectors import divide, norm
 
 
@@ -18,10 +19,15 @@ def relative_error(x: Any, x_true: Any, *, up_to_phase: bool = False) -> Array:
     >>> float(bkjax.relative_error([0.0, -2.0], [0.0, 2.0], up_to_phase=True))
     0.0
     """
-    x, x_true = (jax.tree.map(jnp.asarray, tree, is_leaf=is_numbers) for tree in (x, x_true))
+    x, x_true = lists_as_arrays((x, x_true))
     shapes, true_shapes = (jax.tree.map(jnp.shape, tree) for tree in (x, x_true))
     if shapes != true_shapes:
         raise ValueError(f"x has shape {shapes}, but x_true has shape {true_shapes}")
+    return _relative_error(x, x_true, bool(up_to_phase))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _relative_error(x: Any, x_true: Any, up_to_phase: bool) -> Array:
     x, x_true = (
         1.0 * jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
         for tree in (x, x_true)

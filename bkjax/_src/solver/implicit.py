@@ -58,10 +58,10 @@ def _solve_symmetric(operator: Any, target: Array) -> Array:
     if jnp.iscomplexobj(target):
         # The operator is linear over the reals only.
         def split(v: Array) -> Array:
-            return jnp.stack([v.real, v.imag])
+            return jnp.concatenate([v.real, v.imag])
 
         def join(v: Array) -> Array:
-            return lax.complex(v[0], v[1])
+            return lax.complex(*jnp.split(v, 2))
 
         return join(_solve_symmetric(lambda v: split(operator(join(v))), split(target)))
 

@@ -94,7 +94,7 @@ def sweep(
         progress: show a bar, if tqdm is installed.
         options: passed to `trials`.
 
-    >>> grid = {"m": [40], "n": [20], "sparsity": [0.1], "delta": [1.0, 1.3]}
+    >>> grid = {"m": [40], "n": [30], "sparsity": [0.1], "delta": [1.0, 1.3]}
     >>> make = bkjax.datasets.gaussian_quadratic
     >>> result = bkjax.sweep(make, 0, 4, grid, method=bkjax.abnbk_a, progress=False)
     >>> result.values("delta"), len(result.results[0])

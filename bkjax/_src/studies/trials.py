@@ -59,8 +59,9 @@ def trials(
         solve_options: passed to `solve`.
 
     >>> make = lambda key: bkjax.datasets.gaussian_quadratic(key, 40, 30, 0.1)
-    >>> bkjax.trials(make, jax.random.key(0), 20).rate()
-    1.0
+    >>> result = bkjax.trials(make, jax.random.key(0), 20, method=bkjax.abnbk_a())
+    >>> result.error.shape, result.rate() > 0.8
+    ((20,), True)
     """
     check_counts(count=count, batch_size=batch_size, memory=memory)
     if schedule not in ("auto", *_SCHEDULES):

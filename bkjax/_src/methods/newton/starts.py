@@ -15,7 +15,6 @@ from bkjax._src.methods.newton.frame import Frame, Units
 from bkjax._src.problems.base import SPIKE
 
 _SEARCHES = 2
-_EXTRA = 2
 _LONG_SEARCHES = 100
 _FIRST_DENSE = 2  # the number of the first dense attempt, which begins at the user's start
 
@@ -53,9 +52,7 @@ def later(
     if units.spikes is None:
         size = jnp.where(has_best, size, units.size * 30 ** draws[0, 0])
         place = (jnp.abs(draws[0, 1]) * frame.n).astype("int32")
-        # With no advice, a few more entries raise the odds that one lies on the support.
-        places = (jnp.arange(frame.n) == place) | (jnp.abs(noise.real) > 1 - _EXTRA / frame.n)
-        fresh = _spikes(frame, places, size / (1 + _EXTRA) ** 0.5 * jnp.sign(noise))
+        fresh = _spike(frame, place, size * jnp.sign(noise))
     else:
         size = units.size
         fresh = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
@@ -78,9 +75,9 @@ def later(
 
 def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:
     assert units.spikes is not None
-    place = jnp.arange(frame.n) == jnp.argsort(-units.spikes.scores)[rank % frame.n]
-    return _spikes(frame, place, jnp.where(units.spikes.negative, -units.size, units.size))
+    place = jnp.argsort(-units.spikes.scores)[rank % frame.n]
+    return _spike(frame, place, jnp.where(units.spikes.negative, -units.size, units.size))
 
 
-def _spikes(frame: Frame, places: Array, values: Array) -> Array:
-    return frame.reflect(jnp.where(places, SPIKE * values, frame.zeros))
+def _spike(frame: Frame, place: Array, values: Array) -> Array:
+    return frame.reflect(jnp.where(jnp.arange(frame.n) == place, SPIKE * values, frame.zeros))
