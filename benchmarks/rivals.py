@@ -105,7 +105,8 @@ def _skscope(kind: Any, A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting:
         placed(scipy.optimize.leastsq(F, x[free], Dfun=lambda v: J(v).astype(float), **options)[0])
         return loss(x), x
 
-    options = {"numeric_solver": inner} if setting == "LM" else {}
+    # Scope's default limit. GraSP's is 100, but a run that is not done by 20 is cycling.
+    options = {"max_iter": 20} | ({"numeric_solver": inner} if setting == "LM" else {})
     start = {"init_params": x0.astype(float), "gradient": gradient}
     return lambda: kind(len(x0), nonzeros, **options).solve(loss, **start)
 
