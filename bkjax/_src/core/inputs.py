@@ -1,6 +1,5 @@
 """Turn what users pass (lists, integers, float64) into arrays that JAX can solve with."""
 
-import functools
 import numbers
 import os
 import sys
@@ -53,7 +52,9 @@ def working_dtype(*values: Any) -> np.dtype:
     """
     dtypes = [value.dtype for value in values if hasattr(value, "dtype")]
     strong = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
-    dtype: Any = functools.reduce(jnp.promote_types, strong, np.float32) if strong else np.float64
+    dtype: Any = np.float32 if strong else np.float64
+    for other in strong:
+        dtype = jnp.promote_types(dtype, other)
     if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
         dtype = jnp.promote_types(dtype, np.complex64)
     return jax.dtypes.canonicalize_dtype(dtype)
