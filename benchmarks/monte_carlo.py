@@ -108,6 +108,6 @@ def straggler(report: Report) -> None:
 
 if __name__ == "__main__":
     report = Report(__doc__)
-    throughput(report, 16 if report.quick else 96)
+    throughput(report, 16 if report.quick else 64)
     scaling(report, 10 if report.quick else 100)
     straggler(report)

@@ -10,7 +10,7 @@ from benchmarks import plain
 from benchmarks.harness import Report, duration, timed
 from benchmarks.rivals import RIVALS, Rival
 
-_SLOW = 20.0  # seconds; a solve that takes longer is run once, on one problem
+_SLOW = 2.0  # seconds; a solver that takes longer is run on one problem only
 
 
 def measure(rival: Rival, setting: Any, problems: list[Any]) -> tuple[int, int, float, float]:
@@ -24,10 +24,12 @@ def measure(rival: Rival, setting: Any, problems: list[Any]) -> tuple[int, int, 
             x, seconds = timed(solve)
         recovered += bool(np.linalg.norm(x - x_true) < 1e-2 * np.linalg.norm(x_true))
         cold.append(set_up + seconds)
-        if seconds < _SLOW and (len(cold) == 1 or seconds < 1):
-            seconds = min(timed(solve)[1] for _ in range(3 if seconds < 1 else 1))
+        if seconds < 0.3:
+            seconds = min(timed(solve)[1] for _ in range(3))
+        elif len(cold) == 1 and seconds < 10 * _SLOW:  # that call may have compiled
+            seconds = timed(solve)[1]
         warm.append(seconds)
-        if seconds > _SLOW / 4:
+        if seconds > _SLOW:
             break
     return recovered, len(warm), cold[0], float(np.median(warm))
 

@@ -35,7 +35,7 @@ def ours(A: np.ndarray, y: np.ndarray) -> jax.Array:
 
 def main() -> None:
     report = Report(__doc__)
-    sizes, count = ([200], 5) if report.quick else ([100, 150, 200, 250, 300, 400], 100)
+    sizes, count = ([200], 5) if report.quick else ([150, 200, 300, 400], 100)
     solvers = [ours, *(functools.partial(sparta, k=10, gamma=gamma) for gamma in (0.7, 1.0))]
     lines = []
     for kind, dtype in {"real": np.float32, "complex": np.complex64}.items():

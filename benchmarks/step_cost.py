@@ -44,9 +44,11 @@ def steps(report: Report, m: int, n: int) -> None:
         "ABNBK-a in NumPy, symmetrised": lambda: plain.abnbk_a(curvature, b, c, 0, 0),
         "ABNBK-a in NumPy, as written": lambda: plain.abnbk_a(plain.as_written(A), b, c, 0, 0),
     }
-    seconds = interleaved(solves | others, 9)
+    seconds = interleaved(solves | others, 5)
     dense = min(seconds.pop("by rows"), seconds.pop("by columns"))
-    seconds |= interleaved({"`jax.jacfwd` of the plain einsum": lambda: naive(x, on_device)}, 1)
+    seconds["`jax.jacfwd` of the plain einsum"] = timed(naive.lower(x, A).compile(), x, on_device)[
+        1
+    ]
     lines = [["one dense pass (the faster of two)", duration(dense), "1", ""]]
     for name, total in seconds.items():
         count = int(solves[name]().steps) + 1 if name in solves else 1
@@ -72,15 +74,14 @@ def history(report: Report) -> None:
 def main() -> None:
     report = Report(__doc__)
     m, n = (200, 100) if report.quick else (1000, 500)
+    steps(report, m, n)
+    history(report)
     lines = []
     for name in METHODS:
-        runs = [in_new_process("benchmarks.step_cost", "first_call", m, n, name) for _ in range(3)]
-        set_up, compiling, memory = np.median(runs, axis=0)
+        set_up, compiling, memory = in_new_process("benchmarks.step_cost", "first_call", m, n, name)
         lines.append([name, duration(set_up), duration(compiling), f"{memory:.2f}"])
     header = [f"({m}, {n})", "building `Quadratic`", "compiling", "peak memory, in tensors"]
     report.table("first-call", header, lines)
-    steps(report, m, n)
-    history(report)
 
 
 if __name__ == "__main__":

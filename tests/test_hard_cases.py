@@ -1,5 +1,6 @@
 """Degenerate equations: the right answer or an honest failure, and never NaN."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from bkjax import Status
+from bkjax._src.core.vectors import norm
 from tests import reference
 
 
@@ -45,6 +47,13 @@ def test_scalar_equations(name):
     assert sol.status == status and np.isfinite(sol.x)
     if name == "overflow on the way":
         assert sol.x == start and np.isfinite(sol.residual_norm)
+
+
+@pytest.mark.parametrize("length", [3, 5000])
+def test_norms_survive_any_scale(length):
+    scales = np.array([0, 1e-30, 1, 1e30], np.float32)
+    found = [jax.jit(norm)(np.full(length, scale * (3 + 4j), np.complex64)) for scale in scales]
+    assert_allclose(found, 5 * scales * length**0.5, rtol=1e-5)
 
 
 def test_nan_derivative_at_the_start():

@@ -55,11 +55,22 @@ def norms(*arrays: Array) -> Array:
         # Without the minimum, XLA would square the factor first, and that overflows.
         return jnp.minimum(jnp.abs(a) * factor, limits.max) ** 2
 
-    totals = sums(*(scaled_squares(a, factor) for a in arrays for factor in (1, shift, 1 / shift)))
-    plain, raised, lowered = (jnp.stack(totals[i::3]) for i in range(3))
-    small, large = plain < limits.tiny / limits.eps**2, plain == jnp.inf
-    root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
-    return jnp.where(small, root / shift, jnp.where(large, root * shift, root))
+    def out_of_range(plain: Array) -> tuple[Array, Array]:
+        return plain < limits.tiny / limits.eps**2, plain == jnp.inf
+
+    def at_three_scales() -> Array:
+        totals = sums(*(scaled_squares(a, f) for a in arrays for f in (1, shift, 1 / shift)))
+        plain, raised, lowered = (jnp.stack(totals[i::3]) for i in range(3))
+        small, large = out_of_range(plain)
+        root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
+        return jnp.where(small, root / shift, jnp.where(large, root * shift, root))
+
+    if len(arrays[0]) <= _SHORT:
+        return at_three_scales()
+    # Long vectors take a pass for each sum, so the other two scales wait until they are needed.
+    plain = jnp.stack(sums(*map(squares, arrays)))
+    needed = jnp.any(jnp.logical_or(*out_of_range(plain)))
+    return lax.cond(needed, at_three_scales, lambda: jnp.sqrt(plain))
 
 
 def norm(a: Array) -> Array:

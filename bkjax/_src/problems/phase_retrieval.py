@@ -68,8 +68,11 @@ class PhaseRetrieval(Problem):
         if callable(self.A):
             return None
         measured = self._measure(x)
-        rows = _phase(measured)[:, None] * jnp.conj(self.A)
-        return jnp.abs(measured) - self.y, DenseJacobian(rows if jnp.iscomplexobj(x) else rows.real)
+        size = jnp.abs(measured)
+        cosine, sine = _phase(measured, size)
+        phase = cosine + 1j * sine if jnp.iscomplexobj(measured) else cosine
+        rows = phase[:, None] * jnp.conj(self.A)
+        return size - self.y, DenseJacobian(rows if jnp.iscomplexobj(x) else rows.real)
 
     def zeros(self) -> np.ndarray | None:
         return None if callable(self.A) else np.zeros(self.A.shape[-1], self.A.dtype)
@@ -115,10 +118,10 @@ def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:
     return matrix
 
 
-def _phase(z: Array) -> Array:
-    """z / |z|. At 0 any unit number gives a subgradient of |z|, and 1 lets a method leave 0."""
-    safe = jnp.where(z == 0, 1, z)
-    return safe * (1 / jnp.abs(safe)) if jnp.iscomplexobj(z) else jnp.sign(safe)
+def _phase(z: Array, size: Array) -> tuple[Array, Array]:
+    """The parts of z / |z|. At 0 any unit number is a subgradient, and 1 lets a method leave 0."""
+    safe = jnp.where(size == 0, 1, size)
+    return jnp.where(size == 0, 1, z.real / safe), z.imag / safe
 
 
 @jax.custom_jvp
@@ -129,4 +132,8 @@ def _magnitude(z: Array) -> Array:
 @_magnitude.defjvp
 def _magnitude_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (z,), (z_dot,) = primals, tangents
-    return _magnitude(z), (jnp.conj(_phase(z)) * z_dot).real
+    size = _magnitude(z)
+    cosine, sine = _phase(z, size)
+    return size, (
+        cosine * z_dot.real + sine * z_dot.imag if jnp.iscomplexobj(z) else cosine * z_dot
+    )
