@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import threadpoolctl
 
 import bkjax
 from benchmarks.harness import Report, duration, timed
@@ -24,8 +25,10 @@ def sparta(A: np.ndarray, y: np.ndarray, k: int, gamma: float) -> np.ndarray:
             break
         moved = x - ((misfit * (np.abs(measured) >= y / (1 + gamma))).conj() @ A).conj() / m
         support = np.argpartition(-np.abs(moved), k)[:k]
-        x = np.zeros_like(x)
+        last, x = x, np.zeros_like(x)
         x[support] = moved[support]
+        if np.linalg.norm(x - last) <= 1e-7 * np.linalg.norm(x):  # stuck
+            break
     return x
 
 
@@ -33,9 +36,11 @@ def ours(A: np.ndarray, y: np.ndarray) -> jax.Array:
     return bkjax.solve(bkjax.PhaseRetrieval(A, y)).x
 
 
+# Products this small are fastest on one thread, and idle BLAS threads would slow JAX down.
+@threadpoolctl.threadpool_limits.wrap(1, "blas")
 def main() -> None:
     report = Report(__doc__)
-    sizes, count = ([200], 5) if report.quick else ([150, 200, 300, 400], 100)
+    sizes, count = ([200], 5) if report.quick else ([150, 200, 300], 100)
     solvers = [ours, *(functools.partial(sparta, k=10, gamma=gamma) for gamma in (0.7, 1.0))]
     lines = []
     for kind, dtype in {"real": np.float32, "complex": np.complex64}.items():
