@@ -3,6 +3,7 @@
 paper_tables.csv holds the steps and seconds printed by Xiao, Gao and Yin.
 """
 
+import contextlib
 import csv
 import functools
 from pathlib import Path
@@ -53,15 +54,19 @@ def run_row(row: Row, number: int, seeds: int) -> Results:
     return {name: np.array(values) for name, values in records.items()}
 
 
-def load_or_run(folder: Path, row: Row, number: int, seeds: int) -> Results:
+def row_path(report: Report, row: Row) -> Path:
     name = "-".join([jax.default_backend(), *list(row.values())[:4]])
-    path = folder / "paper-rows" / f"{name}.npz"
+    return report.folder / "paper-rows" / f"{name}.npz"
+
+
+def load_or_run(report: Report, row: Row, number: int, seeds: int) -> Results:
+    path = row_path(report, row)
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         results: Any = run_row(row, number, seeds)
         with replacing(path) as file:
             np.savez_compressed(file, **results)
-        print("finished", name, flush=True)
+        print("finished", path.stem, flush=True)
     with np.load(path) as saved:
         return dict(saved)
 
@@ -102,8 +107,11 @@ def summarise(report: Report, done: list[tuple[Row, Results]]) -> None:
 
 
 def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
-    sizes = sorted({int(row["n"]) for row, _ in done})
-    for n in sizes[0], sizes[-1]:
+    sizes = [int(row["n"]) for row, _ in done]
+    complete = [n for n in sizes if sizes.count(n) == 4]  # both families and both sparsities
+    if not complete:
+        return
+    for label, n in {"small": min(complete), "large": max(complete)}.items():
         shown = [(row, results) for row, results in done if int(row["n"]) == n]
         figure, axes = pyplot.subplots(2, 4, figsize=(14, 6), layout="constrained")
         for column, (row, results) in zip(axes.T, shown, strict=True):
@@ -114,7 +122,7 @@ def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
             }
             bkjax.plot.convergence(runs, ax=column[0]).set(title=caption(row))
             bkjax.plot.convergence(runs, "metric", ax=column[1]).set(ylabel="relative error")
-        report.figure(f"paper-convergence-{n}", figure)
+        report.figure(f"paper-convergence-{label}", figure)
 
     figure, axes = pyplot.subplots(4, 4, figsize=(15, 10), layout="constrained")
     for line, (row, results) in zip(axes, shown, strict=True):
@@ -134,7 +142,14 @@ def main() -> None:
         rows = list(enumerate(csv.DictReader(file)))
     rows = [(number, row) for number, row in rows if row["m"] == "200" or not report.quick]
     seeds = 2 if report.quick else 5
-    done = [(row, load_or_run(report.folder, row, number, seeds)) for number, row in rows]
+    finished = {}
+    # Smallest first, so that an interrupted run can report all that it had time for.
+    with contextlib.suppress(KeyboardInterrupt):
+        for number, row in sorted(
+            rows, key=lambda r: (not row_path(report, r[1]).exists(), int(r[1]["m"]))
+        ):
+            finished[number] = load_or_run(report, row, number, seeds)
+    done = [(row, finished[number]) for number, row in rows if number in finished]
     for family, sparsity in dict.fromkeys((row["family"], row["sparsity"]) for row, _ in done):
         lines = [
             [f"{row['m']}, {row['n']}", *(cell(row, results, name) for name in METHODS)]

@@ -40,11 +40,12 @@ def ours(A: np.ndarray, y: np.ndarray) -> jax.Array:
 @threadpoolctl.threadpool_limits.wrap(1, "blas")
 def main() -> None:
     report = Report(__doc__)
-    sizes, count = ([200], 5) if report.quick else ([150, 200, 300], 100)
+    sizes = {"real": [150, 200, 300], "complex": [300]}
+    sizes, count = ({"real": [200], "complex": [300]}, 5) if report.quick else (sizes, 100)
     solvers = [ours, *(functools.partial(sparta, k=10, gamma=gamma) for gamma in (0.7, 1.0))]
     lines = []
     for kind, dtype in {"real": np.float32, "complex": np.complex64}.items():
-        for m in sizes:
+        for m in sizes[kind]:
             runs = []
             for seed in range(count):
                 key = jax.random.key(10_000 * m + seed)
@@ -64,6 +65,7 @@ def main() -> None:
                 times = seconds[i][good[i] > 0]
                 line += [f"{good[i].mean():.0%}", duration(np.median(times)) if len(times) else "–"]
             lines.append([*line, duration(compiling)])
+            print(lines[-1], flush=True)
     header = ["signal", "m", "bkjax", "its time", "SPARTA", "its time", "bkjax compiling"]
     report.table("phase-retrieval", header, lines)
 

@@ -84,10 +84,12 @@ def proceed(
         mirror = _with_lam(frame, attempt.lam)
         dual, block = search.move(mirror, x, attempt.dual, residual, jacobian, index, key)
         # Near the origin of a curved F, the hyperplane lies far beyond the root. So move x by no
-        # more than its own norm, or a share of λ, which is about the norm of the root.
-        move = mirror.primal(dual) - x
-        distance, size = norms(move, x)
-        dual -= move * jnp.maximum(1 - jnp.maximum(_REACH * attempt.lam, size) / distance, 0)
+        # more than its own norm, or a share of λ, which is about the norm of the root. An even F
+        # starts from a spike instead, and does better with the whole step.
+        if not frame.system.problem.up_to_phase:
+            move = mirror.primal(dual) - x
+            distance, size = norms(move, x)
+            dual -= move * jnp.maximum(1 - jnp.maximum(_REACH * attempt.lam, size) / distance, 0)
         return mirror.primal(dual), dual, attempt.predicted, jnp.sum(block.mask, dtype="int32")
 
     def newton() -> tuple[Array, ...]:

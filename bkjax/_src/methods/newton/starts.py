@@ -64,13 +64,12 @@ def later(
     chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, start, scattered), chosen)
     chosen = jnp.where(flip & ~dense, frame.reflect(-x), chosen)
     chosen = jnp.where(last, jnp.where(has_best, x, scattered), chosen)
-    # Long searches suit signals with many nonzeros. With a large λ they tend to the solution of
-    # least 1-norm; with λ at the size of an entry of a dense x, they roam more freely.
-    long = number % 16 == 6
-    lam = jnp.where(number % 32 == 22, size / frame.n**0.5, size)
+    # A long search tends to the solution of least 1-norm, which suits many entries of one size.
+    # An even F is far from linear, and there the steps are better spent on more starts.
+    long = (number % 16 == 6) & (not frame.system.problem.up_to_phase)
     most = jnp.minimum(min(_LONG_SEARCHES, frame.n), steps_left // 3)
     searches = jnp.where(long, most, _SEARCHES).astype("int32")
-    return begin(frame, chosen, lam, searches, dense | last)
+    return begin(frame, chosen, size, searches, dense | last)
 
 
 def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:
