@@ -108,12 +108,9 @@ def summarise(report: Report, done: list[tuple[Row, Results]]) -> None:
 
 def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
     sizes = [int(row["n"]) for row, _ in done]
-    complete = [n for n in sizes if sizes.count(n) == 4]  # both families and both sparsities
-    if not complete:
-        return
-    for label, n in {"small": min(complete), "large": max(complete)}.items():
+    for label, n in {"small": min(sizes), "large": max(sizes)}.items():
         shown = [(row, results) for row, results in done if int(row["n"]) == n]
-        figure, axes = pyplot.subplots(2, 4, figsize=(14, 6), layout="constrained")
+        figure, axes = grid(2, len(shown))
         for column, (row, results) in zip(axes.T, shown, strict=True):
             fields = "residual_norm", "block_size", "nonzeros", "metric", "length"
             runs = {
@@ -124,12 +121,17 @@ def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
             bkjax.plot.convergence(runs, "metric", ax=column[1]).set(ylabel="relative error")
         report.figure(f"paper-convergence-{label}", figure)
 
-    figure, axes = pyplot.subplots(4, 4, figsize=(15, 10), layout="constrained")
+    figure, axes = grid(len(shown), 4)
     for line, (row, results) in zip(axes, shown, strict=True):
         for ax, (name, title) in zip(line, PRESETS.items(), strict=True):
             bkjax.plot.signal(results[f"{name}/x"][0], results["x_true"][0], ax=ax)
             ax.set_title(f"{title}: {caption(row)}", fontsize=10)
     report.figure("paper-signals", figure)
+
+
+def grid(rows: int, columns: int) -> Any:
+    size = 3.7 * columns, 2.9 * rows
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
 
 def caption(row: Row) -> str:
