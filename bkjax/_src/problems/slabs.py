@@ -18,8 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import dot
 
-# Slabs summed in one turn of the loop: fewer rewrite the sum more often, more waste the last turn.
-_TURN = 8
+# Slabs summed in one turn of the loop. Fewer rewrite the sum more often; more are read more slowly.
+_TURN = 4
 _ALIGNMENT = 64  # XLA takes over a host buffer without copying it only at this alignment
 _CHUNK = 2**19  # entries handled at a time on the host, few enough to stay in cache
 
