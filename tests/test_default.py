@@ -1,6 +1,5 @@
 """The default method: recovery, units, noise, its stop, and ordinary systems."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -137,12 +136,3 @@ def test_dense_systems_agree_with_scipy(F, x0):
     sol = bkjax.solve(F, x0)
     assert sol.status == Status.CONVERGED
     assert_allclose(sol.x, optimize.root(F, x0, args=(np,)).x, rtol=1e-4)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-def test_phase_retrieval(dtype):
-    for key in jax.random.split(jax.random.key(0), 4):
-        problem, x = bkjax.datasets.gaussian_phase_retrieval(key, 120, 200, 0.025, dtype=dtype)
-        sol = bkjax.solve(problem)
-        assert sol.x.dtype == dtype and bkjax.relative_error(sol.x, x, up_to_phase=True) < 1e-4
-        assert_allclose(np.abs(np.asarray(problem.A) @ sol.x), problem.y, atol=1e-3)

@@ -43,6 +43,20 @@ ERRORS = [
     ("theta must lie", lambda: bkjax.abnbk_c(theta=1.1)),
     (r"alpha must lie in \(0, 2\); got 2", lambda: bkjax.abnbk_c(2.0)),
     ("delta must lie", lambda: bkjax.abnbk_a(np.nan)),
+    ("theta must be a real number", lambda: bkjax.abnbk_a(theta="0.1")),
+    ("delta must be a real number", lambda: bkjax.abnbk_a(None)),
+    ("lam must be a real number", lambda: bkjax.Sparse(1j)),
+    ("atol must be a real number", lambda: solve(shifted, zeros, atol=None)),
+    ("max_steps must be a real number", lambda: solve(shifted, zeros, max_steps=None)),
+    ("theta must be one.*vmap", lambda: solve(shifted, zeros, method=bkjax.abnbk_a(1, [0.1, 1]))),
+    ("delta must be one", lambda: solve(shifted, zeros, method=bkjax.abnbk_a(zeros + 1))),
+    ("sigma must be one", lambda: solve(shifted, zeros, mirror=bkjax.Sparse(1, [1, 2]))),
+    ("c is too small for float32", lambda: Quadratic([[[1e-60]]], None, [-1e-60])),
+    ("y is too small for float32", lambda: PhaseRetrieval([[1e-60]], [1e-60])),
+    ("b is too large for float32", lambda: Quadratic([[[1]]], [[1e60]], [1])),
+    ("x0 is too large for float32", lambda: solve(shifted, [1e60])),
+    (r"x must have shape \(20,\)", lambda: Quadratic(A, b, c)(x_true[:, None])),
+    ("F returned booleans", lambda: solve(lambda x: x == 1, zeros)),
     ("norm must be", lambda: bkjax.ConstantStep(norm="nuclear")),
     ("select must be an instance", lambda: bkjax.Kaczmarz(select="greedy")),
     ("lam must be finite and not negative", lambda: bkjax.Sparse(-1.0)),
@@ -130,7 +144,11 @@ def test_float64_with_x64_off_is_explained():
     with pytest.warns(UserWarning, match="A is float64.*jax_enable_x64") as caught:
         problem = Quadratic(*reference.quadratic_data(0)[:3])
     assert problem.slabs.dtype == np.float32 and caught[0].filename == __file__
-    assert not jax.config.jax_enable_x64
+    assert len(caught) == 1 and not jax.config.jax_enable_x64
+    with pytest.warns(UserWarning, match="c is float64"):
+        Quadratic(A, b, c + np.full(40, 0.1))
+    with pytest.warns(UserWarning, match=r"args\[0\] is float64"):
+        solve(shifted, zeros, args=(np.full(3, 0.1),), method=fast)
 
 
 def test_the_users_arrays_are_left_alone():

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bkjax
 from bkjax._src.problems import slabs
-from bkjax._src.solver.arguments import prepare
-from bkjax._src.solver.solve import _solve
+from bkjax._src.solver.solve import _solve, prepare
 from bkjax._src.studies.trials import _solve_batch, _study
 from tests import reference
 
@@ -64,6 +63,7 @@ def test_equal_calls_are_equal_and_keys_matter():
     run = lambda key: bkjax.solve(bkjax.Quadratic(A, b, c), method=bkjax.nbk(), key=key).dual
     assert_array_equal(run(None), run(None))
     assert_array_equal(run(5), run(jax.random.key(5)))
+    assert_array_equal(run(5), run(jnp.array(5)))
     assert not np.allclose(run(1), run(2))
 
 

@@ -91,8 +91,8 @@ class Closure(Module):
             # NumPy hides the tracer's refusal behind an error of its own when it fills an array.
             if any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
                 raise TypeError(
-                    f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy or math, "
-                    "and with jnp.where in place of an `if` on values."
+                    f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy, scipy "
+                    "or math, and with jnp.where in place of an `if` on values."
                 ) from error
             error.add_note(f"Raised by {name} on an input of shape {jax.tree.map(np.shape, like)}.")
             raise

@@ -4,6 +4,7 @@ import numbers
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+_RESCALE = "rescale the problem, or use float64 data with jax_enable_x64"
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in `tree` is unknown, as it is under `jit` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _is_known(array: Any) -> bool:
+    """Whether this process can read all of `array` now."""
+    return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
 
 def is_numbers(value: Any) -> bool:
@@ -45,6 +52,23 @@ def as_array(value: Any, name: str) -> Any:
     return array
 
 
+def as_real(value: Any, name: str) -> Any:
+    """A parameter as a real array. Until it is used, it may hold a batch of values for `vmap`."""
+    if isinstance(value, numbers.Real) or is_numbers(value) or hasattr(value, "dtype"):
+        array = as_array(value, name)
+        if not jnp.iscomplexobj(array):
+            return array
+    raise TypeError(f"{name} must be a real number; got {value!r}")
+
+
+def one_number(value: Any, name: str) -> Any:
+    """A parameter at its point of use, where no batch may be left."""
+    array = as_real(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number; to try several, use jax.vmap")
+    return array.reshape(()) if array.ndim else value
+
+
 def working_dtype(*values: Any) -> np.dtype:
     """The dtype to compute in: that of the floating-point arrays, and at least single precision.
 
@@ -64,37 +88,56 @@ def as_floats(tree: Any, name: str) -> Any:
     """A pytree of unknowns, with every leaf a finite floating-point array."""
 
     def convert(leaf: Any) -> Any:
-        array = as_array(leaf, name)
-        require_finite(array, name)
-        warn_if_rounded(leaf, name)
-        return array.astype(working_dtype(leaf))
+        array = finite_as(as_array(leaf, name), working_dtype(leaf), name)
+        warn_if_rounded({name: leaf})
+        return array
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
+def finite_as(array: Any, dtype: np.dtype, name: str) -> Any:
+    """`array` in `dtype`. Raises if it is known to hold NaN or inf, or to overflow."""
+    require_finite(array, name)
+    with np.errstate(over="ignore"):
+        converted = array.astype(dtype)
+    if _is_known(converted) and array.dtype != dtype and not np.isfinite(converted).all():
+        raise ValueError(f"{name} is too large for {converted.dtype}; {_RESCALE}")
+    return converted
+
+
+def require_visible(array: Any, dtype: np.dtype, name: str) -> None:
+    """Raise if the constants of F would all vanish in `dtype`, so that 0 would pass for a root."""
+    if _is_known(array) and 0 < np.max(np.abs(np.asarray(array))) < np.finfo(dtype).tiny:
+        raise ValueError(f"{name} is too small for {np.dtype(dtype)}; {_RESCALE}")
+
+
 def require_finite(array: Any, name: str) -> None:
     """Raise if `array` is known to hold NaN or inf."""
-    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
-        return
-    if not np.isfinite(array).all():
+    if _is_known(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf; remove or replace those entries")
 
 
-def warn_if_rounded(value: Any, name: str) -> None:
-    """Explain that double-precision data is about to lose digits, since x64 is off."""
+def warn_if_rounded(values: Mapping[str, Any]) -> None:
+    """Explain, once, that double-precision data is about to lose digits, since x64 is off."""
+    for name, value in values.items():
+        if _is_rounded(value):
+            dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+            warn(
+                f"{name} is {value.dtype}, but JAX's 64-bit mode is off, so it is rounded to "
+                f'{dtype}. Call jax.config.update("jax_enable_x64", True) first to keep its '
+                f"precision, or pass {dtype} data."
+            )
+            return
+
+
+def _is_rounded(value: Any) -> bool:
     if not isinstance(value, np.ndarray) or value.dtype not in (np.float64, np.complex128):
-        return
+        return False
     dtype = jax.dtypes.canonicalize_dtype(value.dtype)
     if dtype == value.dtype:
-        return
+        return False
     with np.errstate(over="ignore"):
-        exact = value.size <= 2**20 and np.array_equal(value.astype(dtype), value, equal_nan=True)
-    if not exact:
-        warn(
-            f"{name} is {value.dtype}, but JAX's 64-bit mode is off, so it is rounded to {dtype}. "
-            'Call jax.config.update("jax_enable_x64", True) first to keep its precision, '
-            f"or pass {dtype} data."
-        )
+        return value.size > 2**20 or not np.array_equal(value.astype(dtype), value, equal_nan=True)
 
 
 def warn(message: str) -> None:

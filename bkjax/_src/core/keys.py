@@ -18,9 +18,11 @@ def as_key(key: Any) -> Any:
     if hasattr(key, "dtype"):
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():  # a seed, perhaps traced
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jax.random.key_data(key) if str(key.dtype) == "key<fry>" else key
-    raise TypeError(f"key must be one key, as from jax.random.key(0); got {key!r}")
+    raise TypeError(f"key must be one key, as from jax.random.key(0), or a seed; got {key!r}")
 
 
 def typed_key(key: Any) -> jax.Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from bkjax._src.core.inputs import as_real, one_number
 from bkjax._src.core.module import Module, Requirement, shown
 
 
@@ -29,11 +30,11 @@ class Greedy(Selection):
 
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         sizes = jnp.abs(residual)
-        return sizes >= jnp.sqrt(self.theta) * jnp.max(sizes)
+        return sizes >= jnp.sqrt(one_number(self.theta, "theta")) * jnp.max(sizes)
 
     def requirements(self) -> Iterator[Requirement]:
-        theta = self.theta
-        yield (theta > 0) & (theta <= 1), f"theta must lie in (0, 1]{shown(theta)}"  # type: ignore[operator]
+        theta = as_real(self.theta, "theta")
+        yield (theta > 0) & (theta <= 1), f"theta must lie in (0, 1]{shown(theta)}"
 
 
 class MaxResidual(Selection):

@@ -1,13 +1,14 @@
 """Rules for how far the dual point moves."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bkjax._src.core.inputs import as_real, one_number
 from bkjax._src.core.module import Module, Requirement, shown, static
 from bkjax._src.core.vectors import divide, norm, sums
 from bkjax._src.methods.spectral import spectral_norm
@@ -52,11 +53,12 @@ class _Relaxed(Step):
         self.__post_init__()
 
     def _factor_at(self, index: Array, like: Array) -> Array:
-        return jnp.asarray(self.schedule(index) if self.schedule else self.factor, like.dtype)
+        factor = self.schedule(index) if self.schedule else self.factor
+        return jnp.asarray(one_number(factor, self._name), like.dtype)
 
     def requirements(self) -> Iterator[Requirement]:
-        factor: Any = self.factor
         if self.schedule is None:
+            factor = as_real(self.factor, self._name)
             yield (factor > 0) & (factor < 2), f"{self._name} must lie in (0, 2){shown(factor)}"
 
 

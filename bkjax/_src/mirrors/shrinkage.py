@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bkjax._src.core.inputs import as_array, is_numbers, is_traced
+from bkjax._src.core.inputs import as_array, as_real, is_numbers, is_traced, one_number
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.module import Module, Requirement, shown
+from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.vectors import divide, inner, squares
 from bkjax._src.mirrors.base import Chart, Mirror
 
@@ -58,9 +58,9 @@ class Shrinkage(Mirror):
 
     def requirements(self) -> Iterator[Requirement]:
         for lam in jax.tree.leaves(self.lam):
-            lam = as_array(lam, "lam")
+            lam = as_real(lam, "lam")
             yield (lam >= 0) & (lam < np.inf), f"lam must be finite and not negative{shown(lam)}"
-        sigma = as_array(self.sigma, "sigma")
+        sigma = as_real(self.sigma, "sigma")
         yield (sigma > 0) & (sigma < np.inf), f"sigma must be finite and positive{shown(sigma)}"
 
     def _tangent(self, x: Array, vector: Array) -> Array:
@@ -68,7 +68,8 @@ class Shrinkage(Mirror):
         return jnp.where((self.magnitude(x) > 0) | ((self.lam == 0) & signed), vector, 0)
 
     def _flattened(self, layout: Layout) -> "Shrinkage":
-        return self._replace(lam=layout.spread(self.lam, "lam").astype(layout.real_dtype))
+        lam = layout.spread(self.lam, "lam").astype(layout.real_dtype)
+        return self._replace(lam=lam, sigma=one_number(self.sigma, "sigma"))
 
     def _chart(self) -> Chart:
         return Chart(self)
@@ -89,7 +90,7 @@ class Euclidean(Shrinkage):
 
     def __init__(self, sigma: ArrayLike = 1.0) -> None:
         vars(self).update(lam=0.0, sigma=sigma)
-        Module.__post_init__(self)
+        self.__post_init__()
 
 
 class NonNegative(Shrinkage):
@@ -123,7 +124,7 @@ class GroupSparse(Shrinkage):
         if hasattr(groups, "dtype") and not is_traced(groups):  # any labels do where they are known
             groups = np.unique(groups, return_inverse=True)[1].astype(np.int32)
         vars(self).update(lam=lam, groups=groups, sigma=sigma)
-        Module.__post_init__(self)
+        self.__post_init__()
 
     def magnitude(self, x: Array) -> Array:
         labels = jnp.broadcast_to(self.groups, x.shape).ravel()

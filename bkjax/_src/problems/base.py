@@ -1,6 +1,6 @@
 """What a problem must provide."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,16 +8,20 @@ from jax import Array
 from bkjax._src.core.module import Module
 from bkjax._src.problems.jacobian import Jacobian
 
+if TYPE_CHECKING:
+    from bkjax._src.problems.system import System
+
 SPIKE = 0.6
 """The largest entry of a very sparse signal, roughly, as a share of its norm."""
 
 
 class Spikes(NamedTuple):
-    """Advice on starts with one nonzero entry."""
+    """Advice on starts, most of which have one nonzero entry."""
 
     scores: Array  # high at the promising places
-    negative: Array  # where the entry should be negative
     size: Array  # an estimate of the solution's norm
+    negative: Array | bool = False  # where the entry should be negative
+    direction: Array | None = None  # a unit vector that resembles the whole solution
 
 
 class Problem(Module):
@@ -43,7 +47,7 @@ class Problem(Module):
         """Whether F ignores the global sign or phase of x, so that errors should too."""
         return False
 
-    def _spikes(self, weights: Array) -> Spikes | None:
+    def _spikes(self, system: "System", weights: Array, key: Array) -> Spikes | None:
         """Good starts for the default method, given the factors that balance the equations."""
         return None
 

@@ -20,8 +20,8 @@ class Function(Problem):
 
     def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
         args = lists_as_arrays(args)
-        for leaf in jax.tree.leaves(args):
-            warn_if_rounded(leaf, "an array in args")
+        leaves = jax.tree.leaves_with_path(args)
+        warn_if_rounded({f"args{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves})
         vars(self).update(closure=Closure(function, x, args, name="F"))
 
     def residual(self, x: Any) -> Any:

@@ -6,14 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.module import Requirement, enforce, static
-from bkjax._src.core.vectors import all_finite, divide, dot, norm, squares
+from bkjax._src.core.vectors import all_finite, dot
+from bkjax._src.problems import screening
 from bkjax._src.problems.base import Problem, Spikes
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
+from bkjax._src.problems.system import System
+
+_MOST_COLUMNS = 4096  # that are worth reading from a function, at one product each
 
 
 class PhaseRetrieval(Problem):
@@ -38,13 +42,15 @@ class PhaseRetrieval(Problem):
             raise TypeError("y must hold the real magnitudes |A x|; pass abs(y)")
         if magnitudes.size == 0:
             raise ValueError("y is empty; there must be at least one measurement")
-        inputs.require_finite(magnitudes, "y")
-        inputs.warn_if_rounded(y, "y")
         dtype = inputs.working_dtype(y) if callable(A) else inputs.working_dtype(A, y)
+        real = jnp.finfo(dtype).dtype
+        inputs.require_visible(magnitudes, real, "y")
+        magnitudes = inputs.finite_as(magnitudes, real, "y")
+        inputs.warn_if_rounded({"A": A, "y": y})
         vars(self).update(operator=None, y=magnitudes, function=A if callable(A) else None)
         enforce(self.requirements())
         with jax.ensure_compile_time_eval():
-            vars(self)["y"] = jax.device_put(magnitudes.astype(jnp.finfo(dtype).dtype))
+            vars(self)["y"] = jax.device_put(magnitudes)
             if not callable(A):
                 vars(self)["operator"] = jax.device_put(_matrix(A, magnitudes.shape, dtype))
 
@@ -92,15 +98,26 @@ class PhaseRetrieval(Problem):
             return self
         return self._replace(operator=Closure(self.function, x, name="A"), function=None)
 
-    def _spikes(self, weights: Array) -> Spikes | None:
+    def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
+        layout, y = system.layout, weights * self.y.ravel()
+        zeros, is_wide = jnp.zeros(layout.size, layout.dtype), y.size < layout.size
+
+        def measure(x: Array) -> Array:
+            return weights * self._measure(layout.unflatten(x)).ravel()
+
+        def by_eigenvector() -> Spikes:
+            return screening.by_eigenvector(measure, y, layout.normal(key))
+
         if callable(self.A):
-            return None
-        # A large entry xⱼ makes yᵢ large wherever aᵢⱼ is, and ‖y‖ ≈ ‖x‖ × a column's norm.
-        power = squares(weights[:, None] * self.A)
-        y = weights * self.y
-        scores = divide(dot(divide(y, norm(y)) ** 2, power), jnp.sum(power, axis=0))
-        size = divide(norm(y), jnp.sqrt(jnp.sum(power) / scores.size))
-        return Spikes(scores, jnp.zeros_like(scores, bool), size)
+            if is_wide and layout.size <= _MOST_COLUMNS:
+                return screening.by_diagonal(measure, y, zeros)
+            return by_eigenvector() if system.has_reverse_mode else None
+        spikes = screening.by_diagonal(weights[:, None] * self.A, y, zeros)
+        if is_wide:
+            return spikes
+        flat = jnp.ptp(spikes.scores) < 1e-3 * jnp.max(spikes.scores)
+        scores = lax.cond(flat, lambda: by_eigenvector().scores, lambda: spikes.scores)
+        return spikes._replace(scores=scores)
 
 
 def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -111,11 +128,7 @@ def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:
         )
     if y_shape != matrix.shape[:1]:
         raise ValueError(f"y must have shape (m,) = {matrix.shape[:1]} to match A; got {y_shape}")
-    inputs.warn_if_rounded(A, "A")
-    with np.errstate(over="ignore"):
-        matrix = matrix.astype(dtype)
-    inputs.require_finite(matrix, "A")
-    return matrix
+    return inputs.finite_as(matrix, dtype, "A")
 
 
 def _phase(z: Array, size: Array) -> tuple[Array, Array]:

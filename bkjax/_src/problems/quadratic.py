@@ -13,6 +13,7 @@ from bkjax._src.core.vectors import all_finite, divide, dot, norm, sums
 from bkjax._src.problems import slabs
 from bkjax._src.problems.base import SPIKE, Problem, Spikes
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
+from bkjax._src.problems.system import System
 
 
 class Quadratic(Problem):
@@ -41,7 +42,7 @@ class Quadratic(Problem):
         m, n, _ = tensor.shape
         if tensor.size == 0:
             raise ValueError(f"A is empty, with shape {tensor.shape}; m and n must be at least 1")
-        inputs.warn_if_rounded(A, "A")
+        inputs.warn_if_rounded({"A": A, "b": b, "c": c})
         if mesh is None and not inputs.is_traced(tensor):
             mesh = _mesh_of(tensor)
         if mesh is not None and m % mesh.size:
@@ -81,6 +82,8 @@ class Quadratic(Problem):
 
     def residual(self, x: Any) -> Array:
         x = jnp.asarray(x, jnp.result_type(self.c, 1j if jnp.iscomplexobj(x) else 1))
+        if x.shape != self.zeros().shape:
+            raise ValueError(f"x must have shape {self.zeros().shape} to match A; got {x.shape}")
         linear = 0 if self.b is None else dot(self.b, x)
         return slabs.quadratic_form(self.slabs, x) + linear + self.c
 
@@ -101,7 +104,7 @@ class Quadratic(Problem):
     def _finite(self) -> Array:
         return all_finite((self.b, self.c))
 
-    def _spikes(self, weights: Array) -> Spikes | None:
+    def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
         if jnp.iscomplexobj(self.c):
             return None
         # Along axis j alone, F = curve·t² + slope·t + c. Take all three in units of ‖c‖.
@@ -116,7 +119,7 @@ class Quadratic(Problem):
         size = jnp.sqrt(2 / (mean_tilt + jnp.hypot(mean_tilt, 2 * jnp.sqrt(mean_bend))))
         t = SPIKE * size
         scores = divide(jnp.abs(tilt_pull) - t * bend_pull, jnp.sqrt(tilt + t * t * bend))
-        return Spikes(scores, tilt_pull > 0, size)
+        return Spikes(scores, size, negative=tilt_pull > 0)
 
 
 def _by_equation(mesh: Mesh | None, axis: int) -> NamedSharding | None:
@@ -143,9 +146,9 @@ def _coefficients(
         raise ValueError(
             f"{name} must have shape {letters} = {shape} to match A; got {array.shape}"
         )
-    with np.errstate(over="ignore"):
-        array = array.astype(dtype)
-    inputs.require_finite(array, name)
+    if len(shape) == 1:
+        inputs.require_visible(array, dtype, name)
+    array = inputs.finite_as(array, dtype, name)
     with jax.ensure_compile_time_eval():
         return jax.device_put(array, _by_equation(mesh, 0))
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bkjax._src.core.layout import Layout
@@ -27,6 +28,8 @@ class System:
     def residual(self, x: Array) -> Array:
         parts = []
         for leaf in jax.tree.leaves(self.problem.residual(self.layout.unflatten(x))):
+            if jnp.result_type(leaf) == np.bool_:
+                raise TypeError("F returned booleans; for an equation a == b, return a - b")
             parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
         return jnp.concatenate([jnp.ravel(part).astype(self.layout.real_dtype) for part in parts])
 
@@ -46,7 +49,7 @@ class System:
             fast = self.problem.linearize(x)
             if fast is not None:
                 return fast
-            if not self._has_reverse_mode:
+            if not self.has_reverse_mode:
                 mode = "jacfwd"
             elif prefer_dense and self._is_small:
                 mode = "jacfwd" if self._has_forward_mode else "jacrev"
@@ -89,7 +92,7 @@ class System:
         return self._traces(lambda x: self._forward(x)[0], TypeError)
 
     @functools.cached_property
-    def _has_reverse_mode(self) -> bool:
+    def has_reverse_mode(self) -> bool:
         """False for an F with a `lax.while_loop`."""
         return self._traces(jax.grad(lambda x: jnp.sum(self.residual(x))), ValueError)
 

@@ -22,22 +22,22 @@ from bkjax._src.solver.loop import Run, Stop
 from bkjax._src.solver.progress import require_tqdm
 
 
-def prepare(
+def check(
     problem: Problem | Callable[..., Any],
-    x0: Any = None,
+    x0: Any,
     *,
-    args: Any = (),
-    method: Method | None = None,
-    mirror: Mirror | None = None,
-    dual0: Any = None,
-    rtol: Any = None,
-    atol: Any = 0.0,
-    noise: Any = None,
-    max_steps: Any = 1000,
-    key: Any = None,
-    history: bool | Callable[[Any], Any] = False,
-    progress: bool = False,
-    jacobian: JacobianMode = "auto",
+    args: Any,
+    method: Method | None,
+    mirror: Mirror | None,
+    dual0: Any,
+    rtol: Any,
+    atol: Any,
+    noise: Any,
+    max_steps: Any,
+    key: Any,
+    history: bool | Callable[[Any], Any],
+    progress: bool,
+    jacobian: JacobianMode,
 ) -> Run:
     """The arguments of `solve`, as a `Run`."""
     method = KaczmarzNewton() if method is None else method
@@ -54,11 +54,10 @@ def prepare(
     problem, x0, dual0, like = _problem_and_start(problem, x0, dual0, args)
     layout = Layout.of(like)
     dtype = layout.real_dtype
-    max_steps = _step_count(max_steps, known=bool(history))
-    stop = _cast(Stop(rtol, atol, 0.0 if noise is None else noise, max_steps), dtype)
-    for name, value in vars(stop).items():
-        if np.ndim(value):
-            raise ValueError(f"{name} must be one number; to try several, use jax.vmap")
+    max_steps = _step_count(inputs.one_number(max_steps, "max_steps"), known=bool(history))
+    rtol = None if rtol is None else inputs.one_number(rtol, "rtol")
+    noise = 0.0 if noise is None else inputs.one_number(noise, "noise")
+    stop = _cast(Stop(rtol, inputs.one_number(atol, "atol"), noise, max_steps), dtype)
     _warn_if_unreachable(stop, dtype)
     return Run(
         problem=problem,
@@ -114,9 +113,9 @@ def _start(value: Any, name: str, zeros: Any) -> Any:
     array = inputs.as_array(value, name)
     if array.shape != zeros.shape:
         raise ValueError(f"{name} must have shape {zeros.shape}, as x does; got {array.shape}")
-    inputs.require_finite(array, name)
     real = jnp.finfo(zeros.dtype).dtype
-    return array.astype(jnp.result_type(real, np.complex64) if jnp.iscomplexobj(array) else real)
+    dtype = jnp.result_type(real, np.complex64) if jnp.iscomplexobj(array) else real
+    return inputs.finite_as(array, dtype, name)
 
 
 def _step_count(max_steps: Any, known: bool) -> Any:
@@ -124,7 +123,7 @@ def _step_count(max_steps: Any, known: bool) -> Any:
         if known:
             raise TypeError("history sizes its buffers by max_steps, which must not be traced")
         return max_steps.astype(np.int32)
-    if np.ndim(max_steps) or not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
+    if not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
         raise ValueError(f"max_steps must be a whole number from 0 to 2³¹ - 1; got {max_steps}")
     return np.int32(max_steps)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.vectors import divide, inner, norm
-from bkjax._src.problems.system import System
+from bkjax._src.problems.system import JacobianMode, System
 from bkjax._src.solver.loop import Run
 
 
@@ -50,8 +50,8 @@ def _differentiable_jvp(primals: tuple[Run, Array], tangents: Any) -> tuple[Arra
 differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 
 
-def _mode(run: Run) -> Any:
-    return "matrix-free" if System(run.problem, run.layout)._has_reverse_mode else "jacfwd"
+def _mode(run: Run) -> JacobianMode:
+    return "matrix-free" if System(run.problem, run.layout).has_reverse_mode else "jacfwd"
 
 
 def _solve_symmetric(operator: Any, target: Array) -> Array:

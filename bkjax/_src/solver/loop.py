@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bkjax._src.core.inputs import as_real
 from bkjax._src.core.keys import typed_key
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Module, Requirement, satisfied, shown, static
@@ -32,6 +33,7 @@ class Stop(Module):
     def requirements(self) -> Iterator[Requirement]:
         for name, value in vars(self).items():
             if value is not None:
+                value = as_real(value, name)
                 message = f"{name} must be finite and not negative{shown(value)}"
                 yield (value >= 0) & (value < jnp.inf), message
 

@@ -1,5 +1,6 @@
 """The library's entry point."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
-from bkjax._src.solver.arguments import prepare
+from bkjax._src.solver import arguments
 from bkjax._src.solver.implicit import differentiable
 from bkjax._src.solver.loop import Run
 from bkjax._src.solver.solution import Solution
@@ -65,7 +66,7 @@ def solve(
     >>> bool(sol.success), jnp.flatnonzero(sol.x).tolist()
     (True, [7])
     """
-    run = prepare(
+    run = arguments.check(
         problem,
         x0,
         args=args,
@@ -87,6 +88,13 @@ def solve(
     if isinstance(run.problem, Function) and known and int(solution.status) == Status.INVALID_INPUT:
         run.problem.explain_non_finite()
     return solution
+
+
+def prepare(*args: Any, **options: Any) -> Run:
+    """What `solve(*args, **options)` would run, for callers that drive the loop themselves."""
+    call = inspect.signature(solve).bind(*args, **options)
+    call.apply_defaults()
+    return arguments.check(**call.arguments)
 
 
 @jax.jit

@@ -1,6 +1,5 @@
 """Two ways to solve a batch so that one slow trial does not hold up the others."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -56,7 +55,7 @@ def side_by_side(setup: Setup, score: Score, numbers: Array) -> Any:
         return carry, score(run, run.finish(carry), truth)
 
     def narrow(numbers: Array, carry: Carry | None) -> Any:
-        left = math.floor(len(numbers) / _SHRINK)
+        left = len(numbers) // _SHRINK
         advance = jax.vmap(lambda number, carry: stage(number, carry, left), axis_name="lane")
         carry, results = advance(numbers, carry)
         if left == 0:

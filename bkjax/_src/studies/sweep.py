@@ -17,13 +17,13 @@ from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.core.module import Module
 from bkjax._src.core.vectors import norm
 from bkjax._src.core.version import __version__
-from bkjax._src.solver.arguments import prepare
+from bkjax._src.solver.solve import solve
 from bkjax._src.studies import store
 from bkjax._src.studies.describe import describe
 from bkjax._src.studies.result import Trials
 from bkjax._src.studies.trials import check_counts, set_up, trials
 
-_SOLVE_OPTIONS = frozenset(inspect.signature(prepare).parameters) - {"problem", "key"}
+_SOLVE_OPTIONS = frozenset(inspect.signature(solve).parameters) - {"problem", "key"}
 _PLACEMENT = ("batch_size", "mesh", "memory", "schedule")  # these change no result
 
 

@@ -19,9 +19,9 @@ from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.core.module import Module, static
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import DenseJacobian
-from bkjax._src.solver.arguments import prepare
 from bkjax._src.solver.loop import Run, Stop
 from bkjax._src.solver.solution import Solution
+from bkjax._src.solver.solve import prepare, solve
 from bkjax._src.studies.lanes import one_by_one, side_by_side
 from bkjax._src.studies.result import Trials
 
@@ -126,7 +126,7 @@ class _Study(Module):
 
 def _study(make: Any, key: Any, options: dict[str, Any], schedule: str, mesh: Any) -> _Study:
     # Check the options while their values are still known.
-    inspect.signature(prepare).bind(None, **options)
+    inspect.signature(solve).bind(None, **options)
     Stop(*(options.get(name) for name in ("rtol", "atol", "noise", "max_steps")))
     setup = Closure(functools.partial(set_up, make), np.int32(0), (key, options), name="make")
     # A plain Mesh leaves the placing of everything but the trials to the compiler.

@@ -110,7 +110,8 @@ def measure_units(frame: Frame, task: Task, start: Array) -> Units:
 
     # With rows of norm 1, a typical column has norm √(m/n).
     size = jnp.where(turns == 1, origin[1] * (frame.n / frame.m) ** 0.5, norm(candidate(turns - 1)))
-    spikes = frame.system.problem._spikes(weights) if frame.is_plain else None
+    system = frame.system
+    spikes = system.problem._spikes(system, weights, task.key) if frame.is_plain else None
     if spikes is not None:
         size = _or_else(spikes.size, size)
     return Units(weights, origin, _or_else(size, 1), spikes)

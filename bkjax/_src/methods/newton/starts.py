@@ -16,7 +16,8 @@ from bkjax._src.problems.base import SPIKE
 
 _SEARCHES = 2
 _LONG_SEARCHES = 100
-_FIRST_DENSE = 2  # the number of the first dense attempt, which begins at the user's start
+_FIRST_DENSE = 2  # the number of the first dense attempt
+_SPIKES_FIRST = 32  # attempts
 
 
 def first(frame: Frame, units: Units, start: Array) -> tuple[Attempt, Array]:
@@ -57,11 +58,15 @@ def later(
         size = units.size
         fresh = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
     half = jnp.where((noise.real > 0) | ~frame.penalised, x, 0)
+    whole = _whole_start(frame, units, start)
     scattered = frame.reflect(start + size / frame.n**0.5 * (noise + 2 * draws[0, 1]))
 
-    dense = ~frame.is_sparse | (frame.is_tall & (number % 8 == _FIRST_DENSE))
+    # A square system has dense roots in plenty. One would end the run, so spikes go first.
+    is_square = frame.m == frame.parts * frame.n
+    wait = min(_SPIKES_FIRST, frame.n) if is_square and units.spikes is not None else 0
+    dense = ~frame.is_sparse | (frame.is_tall & (number % 8 == _FIRST_DENSE) & (number >= wait))
     chosen = jnp.where((number % 2 == 1) & has_best, half, fresh)
-    chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, start, scattered), chosen)
+    chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, whole, scattered), chosen)
     chosen = jnp.where(flip & ~dense, frame.reflect(-x), chosen)
     chosen = jnp.where(last, jnp.where(has_best, x, scattered), chosen)
     # A long search tends to the solution of least 1-norm, which suits many entries of one size.
@@ -70,6 +75,13 @@ def later(
     most = jnp.minimum(min(_LONG_SEARCHES, frame.n), steps_left // 3)
     searches = jnp.where(long, most, _SEARCHES).astype("int32")
     return begin(frame, chosen, size, searches, dense | last)
+
+
+def _whole_start(frame: Frame, units: Units, start: Array) -> Array:
+    """The user's start or, if that is zero, the problem's own guess at the whole solution."""
+    if units.spikes is None or units.spikes.direction is None:
+        return start
+    return jnp.where(jnp.any(start != 0), start, frame.reflect(units.size * units.spikes.direction))
 
 
 def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:

@@ -1,0 +1,71 @@
+"""The default method finds its own starts, however the measurements are given."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bkjax
+from bkjax._src.problems import screening
+from tests import reference
+
+
+def recovers(sol, x):
+    return bool(sol.success and bkjax.relative_error(sol.x, x, up_to_phase=True) < 1e-4)
+
+
+def masked_fourier(rng, n, masks):
+    phases = np.exp(2j * np.pi * rng.random((masks, 1, n)))
+    return (np.fft.fft(np.eye(n)) * phases).reshape(-1, n).astype(np.complex64)
+
+
+def test_a_wide_complex_matrix():
+    for key in jax.random.split(jax.random.key(0), 4):
+        problem, x = bkjax.datasets.gaussian_phase_retrieval(key, 120, 200, 0.025, dtype=complex)
+        sol = bkjax.solve(problem)
+        assert sol.x.dtype == np.complex64 and recovers(sol, x)
+        assert_allclose(np.abs(np.asarray(problem.A) @ sol.x), problem.y, atol=1e-3)
+
+
+def test_a_square_matrix_does_not_settle_for_a_dense_root():
+    """Every choice of signs for y gives a root."""
+    recovered = 0
+    for seed in range(20):
+        A, y, x = reference.linear_data(seed, 100, 100, 12)
+        recovered += recovers(bkjax.solve(bkjax.PhaseRetrieval(A, np.abs(y))), x)
+    assert recovered >= 14
+
+
+def test_a_wide_function_gets_the_starts_of_its_matrix():
+    steps = []
+    for seed in range(7):
+        A, y, x = reference.linear_data(seed, 150, 400, 5)
+        sol = bkjax.solve(bkjax.PhaseRetrieval(lambda v, A=A: A @ v, np.abs(y)), jnp.zeros(400))
+        assert recovers(sol, x)
+        steps.append(sol.steps)
+    assert np.median(steps) < 20
+
+
+def test_two_masks_suffice_for_real_signals_sparse_or_not():
+    recovered = []
+    for seed, nonzeros in enumerate([10, 256] * 5):
+        rng = np.random.default_rng(seed)
+        x = reference.sparse_signal(rng, 256, nonzeros).astype(np.float32)
+        masks = np.exp(2j * np.pi * rng.random((2, 256))).astype(np.complex64)
+        diffract = lambda v, masks=masks: jnp.fft.fft(masks * v)
+        problem = bkjax.PhaseRetrieval(diffract, jnp.abs(diffract(x)))
+        recovered.append(recovers(bkjax.solve(problem, 0 * x, max_steps=200), x))
+    assert sum(recovered) >= 8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_the_power_steps_find_numpys_eigenvector(dtype):
+    rng = np.random.default_rng(0)
+    A, (x, noise) = masked_fourier(rng, 16, 8), rng.standard_normal((2, 16)).astype(dtype)
+    y = np.abs(A @ x)
+    form = A.conj().T * (y**2 / (y**2 + np.mean(y**2))) @ A
+    expected = np.linalg.eigh(form if dtype == np.complex64 else form.real)[1][:, -1]
+    spikes = screening.by_eigenvector(lambda v: A @ v, y, noise)
+    assert bkjax.relative_error(spikes.direction, expected, up_to_phase=True) < 1e-2
+    assert_allclose(spikes.size, np.linalg.norm(x), rtol=1e-4)
