@@ -50,6 +50,14 @@ def test_units_do_not_matter(x_unit, f_unit, spread):
         assert sol.success and bkjax.relative_error(sol.x / x_unit, x) < 1e-4
 
 
+def test_gradients_that_differ_by_accident_set_no_weights():
+    """Equations of rank one, (aᵢᵀx)² = yᵢ, share a unit, yet their gradients vary widely."""
+    for seed in range(6):
+        rows, y, x = reference.linear_data(seed, 80, 100, 5)
+        sol = bkjax.solve(quadratic(2 * rows[:, :, None] * rows[:, None], None, -(y**2)))
+        assert sol.success and bkjax.relative_error(sol.x, x, up_to_phase=True) < 1e-4
+
+
 def test_escapes_the_mirror_image_when_the_linear_term_is_faint():
     for seed in range(8):
         A, b, _, x = data(seed)

@@ -14,8 +14,9 @@ from jax import Array, lax
 from bkjax._src.core.vectors import choose, divide, norms, sums
 from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.methods.newton.fit import Fit
-from bkjax._src.methods.newton.frame import Frame, Point, Units
+from bkjax._src.methods.newton.frame import Frame, Point
 from bkjax._src.methods.newton.gauss_newton import gauss_newton
+from bkjax._src.methods.newton.units import Units
 from bkjax._src.mirrors.shrinkage import Shrinkage
 
 SEARCH, GROW, PRUNE, DENSE = range(4)

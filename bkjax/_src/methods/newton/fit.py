@@ -8,7 +8,8 @@ from jax import Array
 
 from bkjax._src.core.vectors import norms, sums
 from bkjax._src.methods.base import Task
-from bkjax._src.methods.newton.frame import Frame, Point, Units
+from bkjax._src.methods.newton.frame import Frame, Point
+from bkjax._src.methods.newton.units import Units
 
 
 class Fit(NamedTuple):

@@ -13,7 +13,8 @@ from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.methods.newton import starts
 from bkjax._src.methods.newton.attempt import Attempt, proceed
 from bkjax._src.methods.newton.fit import Fit, beats, judge, judge_origin
-from bkjax._src.methods.newton.frame import Frame, Units, measure_units
+from bkjax._src.methods.newton.frame import Frame
+from bkjax._src.methods.newton.units import Units, measure_units
 from bkjax._src.methods.steps import ExactStep
 
 _TIE = 3.0  # costs this close count as the same fit

@@ -11,7 +11,8 @@ from jax import Array
 from bkjax._src.core.vectors import norm
 from bkjax._src.methods.newton.attempt import Attempt, begin
 from bkjax._src.methods.newton.fit import Fit
-from bkjax._src.methods.newton.frame import Frame, Units
+from bkjax._src.methods.newton.frame import Frame
+from bkjax._src.methods.newton.units import Units
 from bkjax._src.problems.base import SPIKE
 
 _SEARCHES = 2
