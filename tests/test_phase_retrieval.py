@@ -28,12 +28,16 @@ def test_a_wide_complex_matrix():
         assert_allclose(np.abs(np.asarray(problem.A) @ sol.x), problem.y, atol=1e-3)
 
 
-def test_a_square_matrix_does_not_settle_for_a_dense_root():
+@pytest.mark.parametrize(
+    ("shape", "nonzeros"), [(lambda A: A, 12), (np.abs, 4)], ids=["signed", "positive"]
+)
+def test_a_square_matrix_does_not_settle_for_a_dense_root(shape, nonzeros):
     """Every choice of signs for y gives a root."""
     recovered = 0
     for seed in range(20):
-        A, y, x = reference.linear_data(seed, 100, 100, 12)
-        recovered += recovers(bkjax.solve(bkjax.PhaseRetrieval(A, np.abs(y))), x)
+        A, _, x = reference.linear_data(seed, 100, 100, nonzeros)
+        problem = bkjax.PhaseRetrieval(shape(A), np.abs(shape(A) @ x))
+        recovered += recovers(bkjax.solve(problem), x)
     assert recovered >= 14
 
 

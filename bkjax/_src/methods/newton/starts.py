@@ -1,7 +1,7 @@
 """Where each attempt starts.
 
-Odd attempts forget a random half of the best point. Even ones start afresh from one spike, but
-now and then search for longer or, given enough equations, try for a dense root.
+Odd attempts forget a random half of the best point. Even ones start afresh from a spike or two,
+but now and then search for longer or, given enough equations, try for a dense root.
 """
 
 import jax
@@ -17,8 +17,11 @@ from bkjax._src.problems.base import SPIKE
 
 _SEARCHES = 2
 _LONG_SEARCHES = 100
-_FIRST_DENSE = 2  # the number of the first dense attempt
-_SPIKES_FIRST = 32  # attempts
+_PARTNERS = 10  # a second spike goes to one of this many best places
+# Numbers of attempts:
+_FIRST_DENSE = 2
+_FIRST_DENSE_IF_SQUARE = 32
+_FIRST_PAIR = 20
 
 
 def first(frame: Frame, units: Units, start: Array) -> tuple[Attempt, Array]:
@@ -57,14 +60,14 @@ def later(
         fresh = _spike(frame, place, size * jnp.sign(noise))
     else:
         size = units.size
-        fresh = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
+        fresh = _ranked_start(frame, units, number, jnp.abs(draws[0, 0]), jnp.sign(noise))
     half = jnp.where((noise.real > 0) | ~frame.penalised, x, 0)
     whole = _whole_start(frame, units, start)
     scattered = frame.reflect(start + size / frame.n**0.5 * (noise + 2 * draws[0, 1]))
 
     # A square system has dense roots in plenty. One would end the run, so spikes go first.
     is_square = frame.m == frame.parts * frame.n
-    wait = min(_SPIKES_FIRST, frame.n) if is_square and units.spikes is not None else 0
+    wait = min(_FIRST_DENSE_IF_SQUARE, frame.n) if is_square and units.spikes is not None else 0
     dense = ~frame.is_sparse | (frame.is_tall & (number % 8 == _FIRST_DENSE) & (number >= wait))
     chosen = jnp.where((number % 2 == 1) & has_best, half, fresh)
     chosen = jnp.where(dense, jnp.where(number == _FIRST_DENSE, whole, scattered), chosen)
@@ -83,6 +86,15 @@ def _whole_start(frame: Frame, units: Units, start: Array) -> Array:
     if units.spikes is None or units.spikes.direction is None:
         return start
     return jnp.where(jnp.any(start != 0), start, frame.reflect(units.size * units.spikes.direction))
+
+
+def _ranked_start(frame: Frame, units: Units, number: Array, draw: Array, signs: Array) -> Array:
+    """The next spike in the problem's order. Later on, every other one gets a random partner."""
+    spike = _ranked_spike(frame, units, number // 2 - (not frame.system.problem.up_to_phase))
+    # Under a positive A, a single spike gives all the measurements one sign, which is a trap.
+    partner = signs * _ranked_spike(frame, units, (_PARTNERS * draw).astype("int32"))
+    paired = (number % 4 == 0) & (number >= min(2 * frame.n, _FIRST_PAIR))
+    return jnp.where(paired, frame.reflect(spike + partner), spike)
 
 
 def _ranked_spike(frame: Frame, units: Units, rank: Array) -> Array:
