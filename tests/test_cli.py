@@ -116,6 +116,13 @@ def test_complex_columns_need_a_flag(save, run):
     assert code == 1 and min(report["x"]) >= 0 and "x_imag" not in report
 
 
+def test_hdf5_from_python_keeps_its_axes(run, tmp_path):
+    with h5py.File(tmp_path / "problem.h5", "w") as file:
+        file["A"], file["y"] = b[:6], y[:6]
+    _, report = run(tmp_path / "problem.h5", "--method", "abnbk-a", "--max-steps", 3)
+    assert_allclose(report["residual_norm"], np.linalg.norm(np.abs(b[:6] @ report["x"]) - y[:6]))
+
+
 def test_a_cube_needs_a_flag(save, run):
     path = save({"A": MATLAB["A"][..., :6], "b": b[:6].T, "c": c[:6]}, "mat")
     code, report = run(path)

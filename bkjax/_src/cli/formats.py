@@ -167,7 +167,8 @@ def _read_hdf5(path: Path, wanted: Collection[str]) -> tuple[dict[str, np.ndarra
             return np.zeros((0, 0))
         if h5py.check_ref_dtype(node.dtype):
             return [load(name, node.file[reference]) for reference in node[()].ravel()]
-        return numbers(name, node).T  # MATLAB writes the axes in reverse
+        # MATLAB, known by the header that it puts first, writes the axes in reverse.
+        return numbers(name, node).T if node.file.userblock_size else numbers(name, node)
 
     with h5py.File(path, "r") as file:
         names = [name for name in file if not name.startswith("#")]

@@ -17,7 +17,8 @@ def load(path: Path, layout: str | None, b_layout: str | None) -> Quadratic | Ph
     if "A" not in found or not spelt & {"c", "y"}:
         raise BadInput(
             f"{path} must hold A, b and c for a quadratic problem (b is optional), or A and y for "
-            f"phase retrieval; it holds {', '.join(names) or 'nothing'}"
+            f"phase retrieval; it holds {', '.join(names) or 'nothing'}. Save each as a variable "
+            "of its own, as numpy.savez(file, A=A, y=y) or MATLAB's save -struct does"
         )
     A = found["A"]
     if "c" in spelt and (A.ndim == 3 or "y" not in spelt):
