@@ -101,9 +101,8 @@ def summarise(report: Report, done: list[tuple[Row, Results]]) -> None:
     false = sum(np.sum((x != 0) & (true == 0)) for x, true in pairs)
     missed = [v / np.linalg.norm(true) for x, true in pairs for v in abs(true[x == 0]) if v]
     header = ["solves", "false nonzeros", "missed nonzeros", "largest one missed, over ‖x‖"]
-    report.table(
-        "paper-support", header, [[len(pairs), false, len(missed), f"{max([0, *missed]):.0e}"]]
-    )
+    largest = f"{max(missed):.0e}" if missed else "–"
+    report.table("paper-support", header, [[len(pairs), false, len(missed), largest]])
 
 
 def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
@@ -119,6 +118,7 @@ def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
             }
             bkjax.plot.convergence(runs, ax=column[0]).set(title=caption(row))
             bkjax.plot.convergence(runs, "metric", ax=column[1]).set(ylabel="relative error")
+        one_legend(figure)
         report.figure(f"paper-convergence-{label}", figure)
 
     figure, axes = grid(len(shown), 4)
@@ -126,12 +126,20 @@ def draw(report: Report, done: list[tuple[Row, Results]]) -> None:
         for ax, (name, title) in zip(line, PRESETS.items(), strict=True):
             bkjax.plot.signal(results[f"{name}/x"][0], results["x_true"][0], ax=ax)
             ax.set_title(f"{title}: {caption(row)}", fontsize=10)
+    one_legend(figure)
     report.figure("paper-signals", figure)
 
 
 def grid(rows: int, columns: int) -> Any:
     size = 3.7 * columns, 2.9 * rows
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+
+
+def one_legend(figure: Any) -> None:
+    """Below the panels, where it covers no curve."""
+    for ax in figure.axes:
+        ax.get_legend().remove()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 
 
 def caption(row: Row) -> str:

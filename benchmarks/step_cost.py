@@ -12,6 +12,17 @@ from benchmarks import plain
 from benchmarks.harness import Report, duration, in_new_process, interleaved, peak_bytes, timed
 
 METHODS = {"ABNBK-a": bkjax.abnbk_a(), "ABNBK-c": bkjax.abnbk_c(), "default": None}
+DENSE = "one dense pass"
+RELEASE = "jax-{}.{}".format(*jax.__version_info__)  # the docs show two
+
+by_rows = jax.jit(lambda tensor, x: tensor.reshape(-1, len(x)) @ x)
+by_columns = jax.jit(lambda tensor, x: x @ tensor.reshape(len(x), -1))
+
+
+@jax.jit
+@jax.jacfwd
+def plain_jacobian(x: Any, A: Any, b: Any, c: Any) -> Any:
+    return 0.5 * jnp.einsum("ijk,j,k->i", A, x, x, precision="highest") + b @ x + c
 
 
 def first_call(m: int, n: int, name: str) -> list[float]:
@@ -24,39 +35,47 @@ def first_call(m: int, n: int, name: str) -> list[float]:
     return [set_up, first - second, (peak_bytes() - baseline) / A.nbytes]
 
 
-def steps(report: Report, m: int, n: int) -> None:
-    A, b, c, x = plain.gaussian_quadratic(0, m, n, n // 10)
+def step_seconds(m: int, n: int, seed: int) -> dict[str, tuple[float, int, float]]:
+    """For each way to take a step: its seconds, how many were taken, and the mean nonzeros."""
+    A, b, c, x = plain.gaussian_quadratic(seed, m, n, n // 10)
     problem, curvature = bkjax.Quadratic(A, b, c), plain.symmetrised(A)
-    by_rows = jax.jit(lambda tensor, x: tensor.reshape(-1, n) @ x)
-    by_columns = jax.jit(lambda tensor, x: x @ tensor.reshape(n, -1))
-    einsum = lambda x, A: 0.5 * jnp.einsum("ijk,j,k->i", A, x, x, precision="highest") + b @ x + c
-    naive, on_device = jax.jit(jax.jacfwd(einsum)), jnp.asarray(A)
-    solve = functools.partial(bkjax.solve, problem)
-    solves: dict[str, Any] = {
-        name: functools.partial(solve, method=v) for name, v in METHODS.items()
-    }
-    solves['ABNBK-a, `jacobian="jacfwd"`'] = lambda: solve(
-        method=bkjax.abnbk_a(), jacobian="jacfwd"
-    )
-    others = {
+    options = {name: {"method": method} for name, method in METHODS.items()}
+    options['ABNBK-a, `jacobian="jacfwd"`'] = {"method": bkjax.abnbk_a(), "jacobian": "jacfwd"}
+    solves = {name: functools.partial(bkjax.solve, problem, **v) for name, v in options.items()}
+    others: dict[str, Any] = {
         "by rows": lambda: by_rows(problem.slabs, x),
-        "by columns": lambda: by_columns(problem.slabs, x),
+        DENSE: lambda: by_columns(problem.slabs, x),
         "ABNBK-a in NumPy, symmetrised": lambda: plain.abnbk_a(curvature, b, c, 0, 0),
         "ABNBK-a in NumPy, as written": lambda: plain.abnbk_a(plain.as_written(A), b, c, 0, 0),
     }
-    seconds = interleaved(solves | others, 5)
-    dense = min(seconds.pop("by rows"), seconds.pop("by columns"))
-    seconds["`jax.jacfwd` of the plain einsum"] = timed(naive.lower(x, A).compile(), x, on_device)[
-        1
-    ]
-    lines = [["one dense pass (the faster of two)", duration(dense), "1", ""]]
+    seconds = interleaved(solves | others, 3)
+    found = {DENSE: (min(seconds.pop("by rows"), seconds.pop(DENSE)), 0, 0.0)}
     for name, total in seconds.items():
-        count = int(solves[name]().steps) + 1 if name in solves else 1
-        whole = f"{count - 1} steps, {total / dense:.1f} passes" if name in solves else ""
-        lines.append([name, duration(total / count), f"{total / count / dense:.2f}", whole])
-    report.table(
-        "step-cost", [f"({m}, {n})", "a step", "in dense passes", "the whole solve"], lines
-    )
+        found[name] = total, 0, 0.0
+        if name in solves:
+            record = solves[name](history=True).history.trimmed()
+            found[name] = total / int(record.length), int(record.length) - 1, record.nonzeros.mean()
+    arguments = x, jnp.asarray(A), b, c
+    naive = plain_jacobian.lower(*arguments).compile()
+    return found | {"`jax.jacfwd` of the plain einsum": (timed(naive, *arguments)[1], 0, 0.0)}
+
+
+def steps(report: Report, m: int, n: int) -> None:
+    runs = [step_seconds(m, n, seed) for seed in range(5)]
+    dense = np.array([run[DENSE][0] for run in runs])
+    lines = []
+    for name in runs[0]:
+        seconds, count, nonzeros = np.array([run[name] for run in runs]).T
+        line = [name, duration(np.median(seconds)), spread(seconds / dense, ".2f")]
+        solve = [spread(nonzeros / n, ".2f"), spread(count, "g")] if count[0] else ["", ""]
+        lines.append(line + solve)
+    header = [f"({m}, {n})", "a step", "in dense passes", "nonzeros over n", "steps"]
+    report.table(f"step-cost-{RELEASE}", header, lines)
+
+
+def spread(values: np.ndarray, style: str) -> str:
+    low, median, high = (f"{v:{style}}" for v in np.quantile(values, [0, 0.5, 1]))
+    return median if low == high else f"**{median}** ({low}–{high})"
 
 
 def history(report: Report) -> None:
@@ -81,7 +100,7 @@ def main() -> None:
         set_up, compiling, memory = in_new_process("benchmarks.step_cost", "first_call", m, n, name)
         lines.append([name, duration(set_up), duration(compiling), f"{memory:.2f}"])
     header = [f"({m}, {n})", "building `Quadratic`", "compiling", "peak memory, in tensors"]
-    report.table("first-call", header, lines)
+    report.table(f"first-call-{RELEASE}", header, lines)
 
 
 if __name__ == "__main__":
