@@ -49,7 +49,7 @@ ERRORS = [
     ("atol must be a real number", lambda: solve(shifted, zeros, atol=None)),
     ("max_steps must be a real number", lambda: solve(shifted, zeros, max_steps=None)),
     ("theta must be one.*vmap", lambda: solve(shifted, zeros, method=bkjax.abnbk_a(1, [0.1, 1]))),
-    ("delta must be one", lambda: solve(shifted, zeros, method=bkjax.abnbk_a(zeros + 1))),
+    ("delta must be one", lambda: solve(shifted, zeros, method=bkjax.abnbk_a([1, 1.5]))),
     ("sigma must be one", lambda: solve(shifted, zeros, mirror=bkjax.Sparse(1, [1, 2]))),
     ("c is too small for float32", lambda: Quadratic([[[1e-60]]], None, [-1e-60])),
     ("y is too small for float32", lambda: PhaseRetrieval([[1e-60]], [1e-60])),
@@ -149,6 +149,15 @@ def test_float64_with_x64_off_is_explained():
         Quadratic(A, b, c + np.full(40, 0.1))
     with pytest.warns(UserWarning, match=r"args\[0\] is float64"):
         solve(shifted, zeros, args=(np.full(3, 0.1),), method=fast)
+
+
+def test_a_parameter_may_have_a_value_for_each_entry():
+    def final(each):
+        method = bkjax.abnbk_a(each(20, 1.25), each(40, 0.25))
+        mirror = bkjax.Sparse(2.0, sigma=each(20, 2.0))
+        return solve(Quadratic(A, b, c), method=method, mirror=mirror, max_steps=5).x
+
+    assert_allclose(final(jnp.full), final(lambda _, value: value), atol=1e-5)
 
 
 def test_the_users_arrays_are_left_alone():

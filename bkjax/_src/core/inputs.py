@@ -61,12 +61,14 @@ def as_real(value: Any, name: str) -> Any:
     raise TypeError(f"{name} must be a real number; got {value!r}")
 
 
-def one_number(value: Any, name: str) -> Any:
-    """A parameter at its point of use, where no batch may be left."""
+def one_number(value: Any, name: str, or_shape: tuple[int, ...] = ()) -> Any:
+    """A parameter at its point of use, where no batch is left. `or_shape` allows one an entry."""
     array = as_real(value, name)
-    if array.size != 1:
+    if array.size == 1:
+        return array.reshape(()) if array.ndim else value
+    if array.shape != or_shape:
         raise ValueError(f"{name} must be one number; to try several, use jax.vmap")
-    return array.reshape(()) if array.ndim else value
+    return array
 
 
 def working_dtype(*values: Any) -> np.dtype:

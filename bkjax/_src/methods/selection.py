@@ -30,7 +30,8 @@ class Greedy(Selection):
 
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         sizes = jnp.abs(residual)
-        return sizes >= jnp.sqrt(one_number(self.theta, "theta")) * jnp.max(sizes)
+        theta = one_number(self.theta, "theta", or_shape=sizes.shape)
+        return sizes >= jnp.sqrt(theta) * jnp.max(sizes)
 
     def requirements(self) -> Iterator[Requirement]:
         theta = as_real(self.theta, "theta")

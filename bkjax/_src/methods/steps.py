@@ -52,9 +52,10 @@ class _Relaxed(Step):
         )
         self.__post_init__()
 
-    def _factor_at(self, index: Array, like: Array) -> Array:
+    def _factor_at(self, index: Array, block: Block) -> Array:
         factor = self.schedule(index) if self.schedule else self.factor
-        return jnp.asarray(one_number(factor, self._name), like.dtype)
+        factor = one_number(factor, self._name, or_shape=block.normal.shape)
+        return jnp.asarray(factor, block.distance.dtype)
 
     def requirements(self) -> Iterator[Requirement]:
         if self.schedule is None:
@@ -71,7 +72,7 @@ class AdaptiveStep(_Relaxed):
         super().__init__(delta)
 
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:
-        delta = self._factor_at(index, block.distance)
+        delta = self._factor_at(index, block)
         return mirror._convexity(block.normal) * delta * block.distance
 
 
@@ -97,7 +98,7 @@ class ConstantStep(_Relaxed):
         # The descent proof uses ‖J‖ only as a bound on the slope. Enforcing that bound makes the
         # step safe for any α < 2, however poor the estimate.
         share = divide(block.slope, jnp.maximum(size, block.slope)) ** 2
-        return mirror.sigma * self._factor_at(index, share) * share * block.distance
+        return mirror.sigma * self._factor_at(index, block) * share * block.distance
 
 
 class ExactStep(Step):

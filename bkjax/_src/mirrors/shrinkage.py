@@ -69,7 +69,8 @@ class Shrinkage(Mirror):
 
     def _flattened(self, layout: Layout) -> "Shrinkage":
         lam = layout.spread(self.lam, "lam").astype(layout.real_dtype)
-        return self._replace(lam=lam, sigma=one_number(self.sigma, "sigma"))
+        sigma = one_number(self.sigma, "sigma", or_shape=(layout.size,))
+        return self._replace(lam=lam, sigma=sigma)
 
     def _chart(self) -> Chart:
         return Chart(self)
