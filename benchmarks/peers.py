@@ -10,7 +10,7 @@ from benchmarks import plain
 from benchmarks.harness import Report, duration, timed
 from benchmarks.rivals import RIVALS, Rival
 
-_SLOW = 2.0  # seconds; a solver that takes longer is run on one problem only
+_SLOW = 2.0  # seconds; a solver that takes longer gets no further problem
 
 
 def measure(rival: Rival, setting: Any, problems: list[Any]) -> tuple[int, int, float, float]:
