@@ -17,7 +17,7 @@ from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.vectors import dot
 from bkjax._src.problems.ensembles import dct_slabs, gaussian_slabs
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
-from bkjax._src.problems.quadratic import Quadratic
+from bkjax._src.problems.quadratic import Quadratic, from_slabs
 from bkjax._src.problems.slabs import quadratic_form
 
 __all__ = ["dct_quadratic", "gaussian_phase_retrieval", "gaussian_quadratic"]
@@ -78,4 +78,4 @@ def _quadratic(
     x = _sparse_signal(signal_key, n, nonzeros, dtype)
     b = jax.random.normal(linear_key, (m, n), dtype) if linear else None
     c = -quadratic_form(slabs, x) - (0 if b is None else dot(b, x))
-    return Quadratic._from_slabs(slabs, b, c), x
+    return from_slabs(slabs, b, c), x

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any, Self, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 
 from bkjax._src.core.inputs import is_traced, lists_as_arrays
 
+M = TypeVar("M", bound="Module")
 Requirement = tuple[Any, str]
 """A condition (a boolean or an array of them) and the message for when it fails."""
 
@@ -56,10 +57,12 @@ class Module:
         """
         return iter(())
 
-    def _replace(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
+
+def replace(module: M, **changes: Any) -> M:
+    """A copy with other fields. Unlike `dataclasses.replace`, it does not run `__init__`."""
+    changed = copy.copy(module)
+    vars(changed).update(changes)
+    return changed
 
 
 def enforce(requirements: Iterable[Requirement]) -> None:

@@ -35,7 +35,7 @@ def linearized_bregman(
 
     def init(params: Any) -> LinearizedBregmanState:
         layout = Layout.of(params)
-        dual = mirror._flattened(layout).dual(layout.flatten(params))
+        dual = mirror.for_layout(layout).dual(layout.flatten(params))
         return LinearizedBregmanState(layout.unflatten(dual), inner.init(params))
 
     def update(
@@ -46,7 +46,7 @@ def linearized_bregman(
         steps, inner_state = inner.update(updates, state.inner_state, params, **extra)
         dual = optax.apply_updates(state.dual, steps)
         layout = Layout.of(params)
-        target = layout.unflatten(mirror._flattened(layout).primal(layout.flatten(dual)))
+        target = layout.unflatten(mirror.for_layout(layout).primal(layout.flatten(dual)))
         updates = jax.tree.map(lambda new, old: new - old, target, params)
         return updates, LinearizedBregmanState(dual, inner_state)
 

@@ -73,7 +73,7 @@ class AdaptiveStep(_Relaxed):
 
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:
         delta = self._factor_at(index, block)
-        return mirror._convexity(block.normal) * delta * block.distance
+        return mirror.convexity_along(block.normal) * delta * block.distance
 
 
 class ConstantStep(_Relaxed):

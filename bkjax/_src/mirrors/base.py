@@ -63,19 +63,19 @@ class Mirror(Module):
         """The Bregman distance from `primal(dual)` to y: φ*(dual) − ⟨dual, y⟩ + φ(y)."""
         return self.conjugate(dual) - inner(dual, y) + self.value(y)
 
-    def _convexity(self, direction: Array) -> ArrayLike:
+    def convexity_along(self, direction: Array) -> ArrayLike:
         """A σ with which φ* curves by at most 1/σ along the unit vector `direction`."""
         return self.sigma
 
-    def _tangent(self, x: Array, vector: Array) -> Array:
+    def tangent_at(self, x: Array, vector: Array) -> Array:
         """A symmetric linear map onto the directions in which x can move and keep its zeros."""
         return jax.jvp(self.primal, (self.dual(x),), (vector,))[1]
 
-    def _flattened(self, layout: Layout) -> "Mirror":
+    def for_layout(self, layout: Layout) -> "Mirror":
         """This mirror, acting on the flat vector of `layout`."""
         return self
 
-    def _chart(self) -> Chart:
+    def as_chart(self) -> Chart:
         raise TypeError(
             f"The default method cannot use the mirror {type(self).__name__}. Choose a Kaczmarz "
             "method, such as method=bkjax.abnbk_a(), or derive the mirror from bkjax.Shrinkage."

@@ -62,10 +62,10 @@ class InBasis(Mirror):
         sizes = jnp.abs(coefficients)
         return jnp.where(sizes > 16 * jnp.finfo(sizes.dtype).eps * sizes.max(), coefficients, 0)
 
-    def _tangent(self, x: Array, vector: Array) -> Array:
-        return self.synthesis(self.mirror._tangent(self._coefficients(x), self.analysis(vector)))
+    def tangent_at(self, x: Array, vector: Array) -> Array:
+        return self.synthesis(self.mirror.tangent_at(self._coefficients(x), self.analysis(vector)))
 
-    def _flattened(self, layout: Layout) -> Mirror:
+    def for_layout(self, layout: Layout) -> Mirror:
         def flat(transform: Callable[[Any], Any]) -> Callable[[Array], Array]:
             def apply(vector: Array) -> Array:
                 result = transform(layout.unflatten(vector))
@@ -79,10 +79,10 @@ class InBasis(Mirror):
 
             return apply
 
-        return InBasis(self.mirror._flattened(layout), flat(self.analysis), flat(self.synthesis))
+        return InBasis(self.mirror.for_layout(layout), flat(self.analysis), flat(self.synthesis))
 
-    def _chart(self) -> Chart:
-        inner = self.mirror._chart()
+    def as_chart(self) -> Chart:
+        inner = self.mirror.as_chart()
         encode, decode = inner.encode or (lambda x: x), inner.decode or (lambda x: x)
         return inner._replace(
             encode=lambda x: encode(self._coefficients(x)),

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bkjax._src.core.inputs import as_array, as_real, is_numbers, is_traced, one_number
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.module import Requirement, shown
+from bkjax._src.core.module import Requirement, replace, shown
 from bkjax._src.core.vectors import divide, inner, squares
 from bkjax._src.mirrors.base import Chart, Mirror
 
@@ -63,16 +63,16 @@ class Shrinkage(Mirror):
         sigma = as_real(self.sigma, "sigma")
         yield (sigma > 0) & (sigma < np.inf), f"sigma must be finite and positive{shown(sigma)}"
 
-    def _tangent(self, x: Array, vector: Array) -> Array:
+    def tangent_at(self, x: Array, vector: Array) -> Array:
         signed = self.project(-jnp.ones_like(x)) != 0
         return jnp.where((self.magnitude(x) > 0) | ((self.lam == 0) & signed), vector, 0)
 
-    def _flattened(self, layout: Layout) -> "Shrinkage":
+    def for_layout(self, layout: Layout) -> "Shrinkage":
         lam = layout.spread(self.lam, "lam").astype(layout.real_dtype)
         sigma = one_number(self.sigma, "sigma", or_shape=(layout.size,))
-        return self._replace(lam=lam, sigma=sigma)
+        return replace(self, lam=lam, sigma=sigma)
 
-    def _chart(self) -> Chart:
+    def as_chart(self) -> Chart:
         return Chart(self)
 
 
@@ -145,8 +145,8 @@ class GroupSparse(Shrinkage):
             same = (xp.diff(labels[order]) != 0) | (xp.diff(lam[order]) == 0)
             yield same, "lam must be the same for all the entries of a group"
 
-    def _flattened(self, layout: Layout) -> Shrinkage:
+    def for_layout(self, layout: Layout) -> Shrinkage:
         labels = jnp.broadcast_to(layout.spread(self.groups, "groups"), layout.size)
         # A label beyond n - 1 becomes a negative one, which `requirements` reports.
         labels = jnp.where(labels < layout.size, labels, -1)
-        return super()._flattened(layout)._replace(groups=labels)
+        return replace(super().for_layout(layout), groups=labels)

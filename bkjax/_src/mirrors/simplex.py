@@ -33,19 +33,19 @@ class Simplex(Mirror):
     def conjugate(self, dual: Array) -> Array:
         return jax.nn.logsumexp(jnp.asarray(dual))
 
-    def _convexity(self, direction: Array) -> Array:
+    def convexity_along(self, direction: Array) -> Array:
         # The curvature is the variance of `direction` under x: at most a quarter of its range².
         return divide(4, jnp.ptp(direction) ** 2)
 
-    def _tangent(self, x: Array, vector: Array) -> Array:
+    def tangent_at(self, x: Array, vector: Array) -> Array:
         return jnp.where(x > 0, vector - jnp.mean(vector, where=x > 0), 0)
 
-    def _flattened(self, layout: Layout) -> Mirror:
+    def for_layout(self, layout: Layout) -> Mirror:
         if layout.dtype.kind == "c":
             raise TypeError("Simplex needs real unknowns")
         return self
 
-    def _chart(self) -> Chart:
+    def as_chart(self) -> Chart:
         return Chart(NonNegative(1.0), unit_sum=True)
 
 

@@ -51,10 +51,10 @@ class Problem(Module):
         """Good starts for the default method, given the factors that balance the equations."""
         return None
 
-    def _finite(self) -> Array:
+    def has_finite_data(self) -> Array:
         """False if NaN or inf in the data could be the cause of a non-finite residual."""
         return jnp.array(True)
 
-    def _prepared(self, x: Any) -> "Problem":
+    def traced_on(self, x: Any) -> "Problem":
         """The problem, with any function in it traced on something like x."""
         return self

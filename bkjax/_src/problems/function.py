@@ -27,7 +27,7 @@ class Function(Problem):
     def residual(self, x: Any) -> Any:
         return self.closure(x)
 
-    def _finite(self) -> Array:
+    def has_finite_data(self) -> Array:
         return all_finite(self.closure)
 
     def explain_non_finite(self) -> None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure
-from bkjax._src.core.module import Requirement, enforce, static
+from bkjax._src.core.module import Requirement, enforce, replace, static
 from bkjax._src.core.vectors import all_finite, dot
 from bkjax._src.problems import screening
 from bkjax._src.problems.base import Problem, Spikes
@@ -90,13 +90,13 @@ class PhaseRetrieval(Problem):
     def _measure(self, x: Any) -> Array:
         return self.A(x) if callable(self.A) else dot(self.A, jnp.asarray(x))
 
-    def _finite(self) -> Array:
+    def has_finite_data(self) -> Array:
         return all_finite(self)
 
-    def _prepared(self, x: Any) -> Problem:
+    def traced_on(self, x: Any) -> Problem:
         if self.function is None:
             return self
-        return self._replace(operator=Closure(self.function, x, name="A"), function=None)
+        return replace(self, operator=Closure(self.function, x, name="A"), function=None)
 
     def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
         layout, y = system.layout, weights * self.y.ravel()

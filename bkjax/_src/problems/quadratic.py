@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bkjax._src.core import inputs
+from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import all_finite, divide, dot, norm, sums
 from bkjax._src.problems import slabs
 from bkjax._src.problems.base import SPIKE, Problem, Spikes
@@ -62,12 +63,6 @@ class Quadratic(Problem):
             inputs.require_finite(np.nan, "A")
         vars(self).update(slabs=stored, b=b, c=c)
 
-    @classmethod
-    def _from_slabs(cls, slabs: Array, b: Array | None, c: Array) -> Self:
-        self = object.__new__(cls)
-        vars(self).update(slabs=slabs, b=b, c=c)
-        return self
-
     @property
     def A(self) -> Array:
         """A new (m, n, n) array of the symmetric parts ½(Aᵢ + Aᵢᵀ), which are all that F sees."""
@@ -78,7 +73,7 @@ class Quadratic(Problem):
         c = _coefficients(c, "c", self.c.shape, self.c.dtype, None)
         if inputs.is_traced(self.c):  # it may carry a fault of the tensor
             c = jnp.where(jnp.isnan(self.c), jnp.nan, c)
-        return self._replace(c=c)
+        return replace(self, c=c)
 
     def residual(self, x: Any) -> Array:
         x = jnp.asarray(x, jnp.result_type(self.c, 1j if jnp.iscomplexobj(x) else 1))
@@ -101,7 +96,7 @@ class Quadratic(Problem):
     def up_to_phase(self) -> bool:
         return self.b is None
 
-    def _finite(self) -> Array:
+    def has_finite_data(self) -> Array:
         return all_finite((self.b, self.c))
 
     def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
@@ -120,6 +115,11 @@ class Quadratic(Problem):
         t = SPIKE * size
         scores = divide(jnp.abs(tilt_pull) - t * bend_pull, jnp.sqrt(tilt + t * t * bend))
         return Spikes(scores, size, negative=tilt_pull > 0)
+
+
+def from_slabs(slabs: Array, b: Array | None, c: Array) -> Quadratic:
+    """The problem whose tensor is already arranged as `slabs`."""
+    return replace(object.__new__(Quadratic), slabs=slabs, b=b, c=c)
 
 
 def _by_equation(mesh: Mesh | None, axis: int) -> NamedSharding | None:

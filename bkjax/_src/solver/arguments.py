@@ -103,7 +103,7 @@ def _problem_and_start(
         raise ValueError(
             f"args is only for a plain function; {type(problem).__name__} holds its data"
         )
-    return problem._prepared(like), starts.get("x0"), starts.get("dual0"), like
+    return problem.traced_on(like), starts.get("x0"), starts.get("dual0"), like
 
 
 def _start(value: Any, name: str, zeros: Any) -> Any:

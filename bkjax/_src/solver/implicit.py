@@ -38,7 +38,7 @@ def _differentiable_jvp(primals: tuple[Run, Array], tangents: Any) -> tuple[Arra
         return jacobian.rmatvec(residual)
 
     def on_support(vector: Array) -> Array:
-        return mirror._tangent(lax.stop_gradient(x), vector)
+        return mirror.tangent_at(lax.stop_gradient(x), vector)
 
     data = {i: leaves[i] for i in moving}
     _, hessian = jax.linearize(lambda x: gradient(x, data), x)

@@ -71,7 +71,7 @@ class Run(Module):
     def task(self) -> Task:
         layout, stop = self.layout, self.stop
         x0, dual0 = (None if v is None else layout.flatten(v) for v in (self.x0, self.dual0))
-        system, mirror = System(self.problem, layout, self.jacobian), self.mirror._flattened(layout)
+        system, mirror = System(self.problem, layout, self.jacobian), self.mirror.for_layout(layout)
         key = typed_key(self.key)
         return Task(
             system, mirror, x0, dual0, stop.rtol, stop.atol, stop.noise, stop.max_steps, key
@@ -112,7 +112,7 @@ class Run(Module):
 
     def finish(self, carry: Carry) -> Solution:
         iterate = carry.state.iterate
-        blame_data = ~jnp.isfinite(iterate.residual_norm) & ~self.problem._finite()
+        blame_data = ~jnp.isfinite(iterate.residual_norm) & ~self.problem.has_finite_data()
         # Only invalid input leaves no finite point to return.
         x, dual = (jnp.where(jnp.isfinite(v), v, 0) for v in (iterate.x, iterate.dual))
         record = None

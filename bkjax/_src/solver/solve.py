@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.module import replace
 from bkjax._src.core.status import Status
 from bkjax._src.methods.base import Method
 from bkjax._src.mirrors.base import Mirror
@@ -102,4 +103,4 @@ def _solve(run: Run) -> Solution:
     frozen = lax.stop_gradient(run)
     solution = frozen.finish(frozen.resume(frozen.start()))
     x = differentiable(run, run.layout.flatten(solution.x))
-    return solution._replace(x=run.layout.unflatten(x))
+    return replace(solution, x=run.layout.unflatten(x))

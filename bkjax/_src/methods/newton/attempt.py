@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import choose, divide, norms, sums
 from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.methods.newton.fit import Fit
@@ -145,4 +146,4 @@ def _with_lam(frame: Frame, lam: Array) -> Shrinkage:
     """The mirror with λ rescaled to a mean of `lam`. The user's λ only weighs the entries."""
     given = frame.mirror.lam
     mean = divide(jnp.sum(given), jnp.sum(given > 0, dtype=lam.dtype))
-    return frame.mirror._replace(lam=lam * divide(given, mean), sigma=1.0)
+    return replace(frame.mirror, lam=lam * divide(given, mean), sigma=1.0)

@@ -25,7 +25,7 @@ class Frame:
 
     def __init__(self, task: Task) -> None:
         self.system, layout = task.system, task.system.layout
-        self.mirror, self._encode, self._decode, self.unit_sum = task.mirror._chart()
+        self.mirror, self._encode, self._decode, self.unit_sum = task.mirror.as_chart()
         self.is_plain = self._decode is None and not self.unit_sum
         self.zeros = jnp.zeros(layout.size, layout.dtype)
         self.m, self.n = self.system.equations, layout.size
