@@ -10,7 +10,8 @@ jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
 # Compiling is most of the tests' time. The variable carries the setting to child processes.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-if jax.__version_info__[:2] == (0, 10):  # later releases have only the slower code generator
+_OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)  # later releases have only the slower ones
+if _OLD_EMITTERS:
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 
 _compiled = []
@@ -19,6 +20,24 @@ jax.monitoring.register_event_duration_secs_listener(
         _compiled.append(details.get("fun_name")) if "backend_compile" in event else None
     )
 )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache_home(tmp_path_factory):
+    """Keeps the command line's compiled programs out of the real home, in child processes too."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+        yield
+
+
+@pytest.fixture
+def optimised():
+    """`optimised(lowered)` compiles as users do, for tests of memory and of XLA's rewrites."""
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    if _OLD_EMITTERS:
+        options["xla_cpu_use_fusion_emitters"] = True
+    return lambda lowered: lowered.compile(options)
 
 
 @pytest.fixture

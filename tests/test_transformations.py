@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bkjax
+from bkjax._src.core.vectors import norm
 from bkjax._src.problems import slabs
 from bkjax._src.solver.solve import _solve, prepare
 from bkjax._src.studies.trials import _solve_batch, _study
@@ -99,22 +100,22 @@ def test_a_changed_global_or_inner_program_is_never_stale():
 
 
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_a()])
-def test_a_large_elementwise_problem_needs_nothing_square(method):
+def test_a_large_elementwise_problem_needs_nothing_square(method, optimised):
     n = 100_000
     x = np.zeros(n, np.float32)
     x[::100] = np.random.default_rng(0).uniform(1, 2, n // 100)
     F = lambda x, y: x + 0.3 * jnp.sin(x) - y
     run = prepare(F, jnp.zeros(n), args=(x + 0.3 * np.sin(x),), method=method)
-    compiled = _solve.lower(run).compile()
+    compiled = optimised(_solve.lower(run))
     assert compiled.memory_analysis().temp_size_in_bytes < 200 * 4 * n
     sol = compiled(run)
     assert sol.success and bkjax.relative_error(sol.x, x) < 2e-3
 
 
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_c()])
-def test_the_tensor_is_an_argument_and_is_never_copied(method):
+def test_the_tensor_is_an_argument_and_is_never_copied(method, optimised):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, 60, 120, 2, np.float32)[:3])
-    memory = _solve.lower(prepare(problem, method=method)).compile().memory_analysis()
+    memory = optimised(_solve.lower(prepare(problem, method=method))).memory_analysis()
     assert memory.argument_size_in_bytes > problem.slabs.nbytes > 10 * memory.temp_size_in_bytes
 
 
@@ -165,7 +166,14 @@ def test_progress_shows_a_bar_and_is_the_only_callback(capsys):
         assert ("callback" in text) == progress
 
 
-def test_history_is_written_in_place():
+@pytest.mark.parametrize("size", [5, 5000])
+def test_norms_survive_the_rewrites_of_xla(size, optimised):
+    compiled = optimised(jax.jit(norm).lower(np.ones(size, np.float32)))
+    for scale in 1e-30, 1.0, 1e30:
+        assert_allclose(compiled(np.full(size, scale, np.float32)), scale * size**0.5, rtol=1e-4)
+
+
+def test_history_is_written_in_place(optimised):
     run = prepare(bkjax.Quadratic(A, b, c), method=bkjax.abnbk_a(), history=True, max_steps=54320)
-    loop = _solve.lower(run).compile().as_text().split("ENTRY")[0]
+    loop = optimised(_solve.lower(run)).as_text().split("ENTRY")[0]
     assert "[54321]" in loop and not re.search(r"\[54321\]\S* (copy|select)\(", loop)

@@ -68,7 +68,7 @@ def test_a_plain_function_with_options_for_each_trial(compilations):
     assert np.mean(result.status == bkjax.Status.NOISE_LEVEL) > 0.9 and len(result) == 300
 
 
-def test_a_shared_tensor_is_held_once():
+def test_a_shared_tensor_is_held_once(optimised):
     shared = bkjax.Quadratic(*reference.quadratic_data(0, 40, 200, 2, np.float32)[:3])
 
     def measure(key):
@@ -76,17 +76,27 @@ def test_a_shared_tensor_is_held_once():
         return shared.with_c(shared.c - shared(x)), x
 
     study = _study(measure, np.zeros(2, np.uint32), OPTIONS, "vmap", None)
-    compiled = _solve_batch.lower(study, np.arange(3, dtype=np.int32)[None]).compile()
+    compiled = optimised(_solve_batch.lower(study, np.arange(3, dtype=np.int32)[None]))
     memory = compiled.memory_analysis()
     assert memory.argument_size_in_bytes + memory.temp_size_in_bytes < 1.5 * shared.slabs.nbytes
-    assert _lanes_that_fit(study, shared.slabs.nbytes, 1000) > 30
+    assert _lanes_that_fit(study, shared.slabs.nbytes // 8, 3) == 3
 
 
-def test_the_memory_budget_sets_the_width():
-    study, tensor = _study(make, np.zeros(2, np.uint32), OPTIONS, "vmap", None), 40 * 20 * 20 * 4
+def test_a_batch_stays_within_its_memory(optimised, compilations):
+    def make_greedily(key):
+        """Needs far more on the way than the problem that it returns."""
+        A = jnp.sort(jax.random.normal(key, (30, 10, 200)))[..., 0]
+        return lambda x: A @ (x - 1), jnp.ones(10)
+
+    budget = 3_000_000
+    study = _study(make_greedily, np.zeros(2, np.uint32), OPTIONS, "vmap", None)
     assert _lanes_that_fit(study, 1, 1000) == 1
-    assert 20 <= _lanes_that_fit(study, 100 * tensor, 1000) <= 33
-    assert _lanes_that_fit(study, 100 * tensor, 5) == 5
+    lanes = _lanes_that_fit(study, budget, 15)
+    lowered = _solve_batch.lower(study, np.zeros((1, lanes), np.int32))
+    assert budget / 3 < optimised(lowered).memory_analysis().temp_size_in_bytes <= budget
+    with compilations() as names:
+        result = bkjax.trials(make_greedily, 0, 15, schedule="vmap", memory=budget, **OPTIONS)
+    assert lanes < len(result) == 15 and "jit(_solve_batch)" not in names  # measuring compiled it
 
 
 def test_summary_and_interval():
@@ -127,6 +137,30 @@ def test_a_sharded_solve_equals_an_unsharded_one():
     assert_allclose(compiled(problem).x, x, atol=1e-5)
     with pytest.raises(ValueError, match="must divide the 39 equations"):
         bkjax.Quadratic(A[1:], b[1:], c[1:], mesh=mesh())
+
+
+def test_meshes_work_after_set_mesh():
+    A, b, c, x = reference.quadratic_data(0, dtype=np.float32)
+    options = {"method": method, "max_steps": 10}
+    whole = bkjax.solve(bkjax.Quadratic(A, b, c), **options)
+    alone = bkjax.trials(make, key, 5, batch_size=3, **options)
+    with jax.set_mesh(mesh()):
+        truth, placed = jnp.zeros(20) + x, jax.device_put(A, PartitionSpec(("a", "b")))
+        for problem in bkjax.Quadratic(A, b, c, mesh=mesh()), bkjax.Quadratic(placed, b, c):
+            assert problem.slabs.addressable_shards[0].data.shape == (20, 10, 20)
+            assert_allclose(problem(truth) - problem.c, -c, atol=1e-4)
+        sol = bkjax.solve(problem, history=lambda v: jnp.sum(v - truth), **options)
+        assert_allclose(sol.x - truth, np.asarray(whole.x) - x, atol=1e-4)
+        assert_allclose(sol.history.metric[10], np.sum(np.asarray(whole.x) - x), atol=1e-3)
+        spread = bkjax.trials(make, jax.random.key(7), 5, mesh=mesh(), **options)
+        assert_allclose(spread.error, alone.error, atol=1e-5)
+        with pytest.warns(UserWarning, match="not spread"):
+            shared = bkjax.trials(
+                lambda _: (lambda v: v - truth, truth), 0, 2, mesh=mesh(), **OPTIONS
+            )
+        assert shared.rate() == 1
+        with pytest.raises(ValueError, match="other devices"):
+            bkjax.trials(make, key, 5, mesh=jax.make_mesh((2,), ("a",)), **options)
 
 
 def test_two_processes_equal_one(tmp_path):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bkjax._src.core.meshes import across_meshes
+
 # Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
 _SHORT = 4096
 
@@ -83,6 +85,7 @@ def divide(a: Any, b: Any) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+@across_meshes
 def all_finite(tree: Any) -> Array:
     """Whether no leaf holds NaN or inf."""
     result = jnp.array(True)

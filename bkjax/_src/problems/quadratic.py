@@ -1,5 +1,6 @@
 """Systems of quadratic equations."""
 
+import contextlib
 from typing import Any, Self
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bkjax._src.core import inputs
+from bkjax._src.core.meshes import across_meshes, automatic, automatic_axes, is_explicit
 from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import all_finite, divide, dot, norm, sums
 from bkjax._src.problems import slabs
@@ -52,18 +54,21 @@ class Quadratic(Problem):
                 "use another mesh, or pad A, b and c with equations that are all zero"
             )
         b = None if b is None else _coefficients(b, "b", (m, n), dtype, mesh)
-        c = _coefficients(c, "c", (m,), dtype, mesh)
+        # Callers add noise to c, so it must suit the mesh that they have set.
+        c = _coefficients(c, "c", (m,), dtype, None if is_explicit() else mesh)
         # Known data are arranged now, even inside a traced function, so that it happens once.
-        with jax.ensure_compile_time_eval():
+        axes = contextlib.nullcontext() if mesh is None else automatic_axes()
+        with jax.ensure_compile_time_eval(), axes:
             stored, finite = _store(tensor, dtype, mesh)
         if inputs.is_traced(finite):
             # A step may never read the bad slab, so c carries the fault to every residual.
-            c = jnp.where(finite, c, jnp.nan)
+            c = across_meshes(jnp.where)(finite, c, jnp.nan)
         elif not finite:
             inputs.require_finite(np.nan, "A")
         vars(self).update(slabs=stored, b=b, c=c)
 
     @property
+    @across_meshes
     def A(self) -> Array:
         """A new (m, n, n) array of the symmetric parts ½(Aᵢ + Aᵢᵀ), which are all that F sees."""
         return self.slabs.transpose(1, 0, 2)
@@ -75,6 +80,7 @@ class Quadratic(Problem):
             c = jnp.where(jnp.isnan(self.c), jnp.nan, c)
         return replace(self, c=c)
 
+    @across_meshes
     def residual(self, x: Any) -> Array:
         x = jnp.asarray(x, jnp.result_type(self.c, 1j if jnp.iscomplexobj(x) else 1))
         if x.shape != self.zeros().shape:
@@ -125,9 +131,7 @@ def from_slabs(slabs: Array, b: Array | None, c: Array) -> Quadratic:
 def _by_equation(mesh: Mesh | None, axis: int) -> NamedSharding | None:
     if mesh is None:
         return None
-    # A plain Mesh leaves the partitioning of the solver to the compiler.
-    mesh = Mesh(mesh.devices, mesh.axis_names)
-    return NamedSharding(mesh, PartitionSpec(*[None] * axis, mesh.axis_names))
+    return NamedSharding(automatic(mesh), PartitionSpec(*[None] * axis, mesh.axis_names))
 
 
 def _mesh_of(tensor: Any) -> Any:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import replace
 from bkjax._src.core.status import Status
 from bkjax._src.methods.base import Method
@@ -22,6 +23,7 @@ from bkjax._src.solver.loop import Run
 from bkjax._src.solver.solution import Solution
 
 
+@across_meshes
 def solve(
     problem: Problem | Callable[..., Any],
     x0: Any = None,

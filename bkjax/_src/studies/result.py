@@ -16,8 +16,14 @@ from bkjax._src.solver.solution import tally
 class Trials:
     """The outcome of each trial, as NumPy arrays with one entry a trial.
 
-    error: ‖x − x_true‖ / ‖x_true‖, up to the sign or phase if the problem cannot tell them.
-    steps, status, residual_norm, history: as in `Solution`.
+    Args:
+        error: ‖x − x_true‖ / ‖x_true‖, up to the sign or phase if the problem cannot tell them.
+        steps, status, residual_norm, history: as in `Solution`.
+
+    >>> error = np.array([1e-6, 1e-5, 1e-4, 0.8])
+    >>> result = bkjax.Trials(error, np.array([9, 7, 8, 99]), np.array([0, 0, 0, 3]), error)
+    >>> result.rate(), np.round(result.interval(), 2).tolist()
+    (0.75, [0.3, 0.95])
     """
 
     error: np.ndarray
@@ -43,7 +49,10 @@ class Trials:
         return float(np.mean(self.recovered(threshold)))
 
     def interval(self, threshold: float = 1e-2, confidence: float = 0.95) -> tuple[float, float]:
-        """Wilson's confidence interval for `rate`."""
+        """Wilson's confidence interval for the `rate` p of N trials.
+
+        It is (p + z²/2N ± z √(p(1 − p)/N + z²/4N²)) / (1 + z²/N), for the normal quantile z.
+        """
         rate, count = self.rate(threshold), len(self)
         z = statistics.NormalDist().inv_cdf((1 + confidence) / 2)
         centre = rate + z**2 / (2 * count)
