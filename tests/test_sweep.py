@@ -1,6 +1,8 @@
 """Sweeps, their folders, and the plots of them."""
 
+import enum
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,9 +17,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bkjax
 from bkjax import plot
+from bkjax._src.studies import store
 from bkjax._src.studies.describe import describe
 from tests import worker
 from tests.worker import study
+
+DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +67,9 @@ def test_killed_and_resumed_equals_unbroken(saved, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("message", "changes"),
     [
-        ("count was 5", {"count": 6}),
         ("key was", {"key": 4}),
-        ("options was", {"max_steps": 13}),
+        ("max_steps=12 and is now max_steps=13", {"max_steps": 13}),
+        ("shares no finished cell", {"grid": {"sparsity": [0.2], "delta": [1.0]}, "max_steps": 9}),
         ("grid was", {"grid": dict(reversed(worker.GRID.items()))}),
         ("make gives other", {"make": lambda key, sparsity: worker.make(key, 2 * sparsity)}),
     ],
@@ -85,15 +90,166 @@ def test_foreign_damaged_and_newer_folders_are_refused(saved, tmp_path):
     (tmp_path / "cell-00001.csv").write_bytes(files["cell-00001.csv"][:120])
     with pytest.raises(ValueError, match=r"cell-00001\.csv has been changed"):
         study(tmp_path)
-    (tmp_path / "settings.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "settings.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(ValueError, match="needs a newer bkjax"):
         bkjax.Sweep.load(tmp_path)
 
 
-def test_a_format_1_folder_opens():
-    old = bkjax.Sweep.load(Path(__file__).parent / "data" / "sweep-format-1")
-    assert old.cells == [{"sparsity": s, "delta": d} for s in (0.05, 0.1) for d in (1.0, 1.3)]
-    assert all(len(result) == 5 and result.steps.max() == 12 for result in old.results)
+def assert_same(ours, theirs):
+    assert ours.cells == theirs.cells
+    for a, b in zip(ours.results, theirs.results, strict=True):
+        assert_array_equal(a.steps, b.steps)
+        assert_allclose(a.error, b.error, atol=1e-5)
+
+
+@pytest.fixture
+def copy(saved, tmp_path):
+    return shutil.copytree(saved[0], tmp_path / "copy")
+
+
+@pytest.fixture
+def released(tmp_path):
+    return shutil.copytree(DATA / "sweep-format-1", tmp_path / "released")
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The first trial and the count of each batch of work that a sweep does."""
+    calls, module = [], sys.modules["bkjax._src.studies.sweep"]
+
+    def spy(offset, make, key, count, *rest, run=module.trials_from):
+        calls.append((offset, count))
+        return run(offset, make, key, count, *rest)
+
+    monkeypatch.setattr(module, "trials_from", spy)
+    return calls
+
+
+def test_a_sweep_grows_and_redoes_nothing(saved, copy, solved):
+    before, wider = contents(copy), {"sparsity": [0.05, 0.15, 0.1], "delta": [1.0, 1.3]}
+    study(copy, grid=wider)
+    assert solved == [(0, 5)] * 2
+    assert all(contents(copy)[name] == before[name] for name in before if name != "settings.json")
+    grown = study(copy, grid=wider, count=7)
+    assert solved[2:] == [(5, 2)] * 6
+    assert contents(copy)["cell-00003.csv"].startswith(before["cell-00003.csv"])
+    before = contents(copy)
+    assert_same(study(copy), saved[1])  # the first call still gives what it gave
+    assert len(solved) == 8 and contents(copy) == before
+    assert_same(grown, study(None, grid=wider, count=7))
+    assert_same(bkjax.Sweep.load(copy), grown)
+
+
+def test_growth_that_is_cut_short_loses_nothing(saved, copy, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(store, "write_table", lambda *_: 1 / 0)
+        study(copy, count=7)
+    assert_same(bkjax.Sweep.load(copy), saved[1])
+
+
+@pytest.mark.parametrize("suffixes", [[".csv"], [".csv", ".json"]])
+def test_a_file_from_another_cell_is_refused(copy, suffixes):
+    for suffix in suffixes:
+        shutil.copy(copy / f"cell-00002{suffix}", copy / f"cell-00001{suffix}")
+    for use in study, bkjax.Sweep.load:
+        with pytest.raises(ValueError, match=r"cell-00001\.csv has been changed"):
+            use(copy)
+
+
+def test_deleting_a_cell_that_differs_runs_it_again(saved, copy, solved):
+    make = lambda key, sparsity: worker.make(key, 0.2 if sparsity == 0.1 else sparsity)
+    with pytest.raises(ValueError, match=r"sparsity=0.1 delta=1.0 \(cell-00002.csv\), make gives"):
+        study(copy, make=make)
+    for number in 2, 3:
+        (copy / f"cell-0000{number}.csv").unlink()
+    result = study(copy, make=make)
+    assert len(solved) == 2
+    assert_same(result, study(None, make=make))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"key": 4}, {"make": lambda key, sparsity: worker.make(key, 2 * sparsity)}]
+)
+def test_a_run_stops_when_its_folder_is_taken(tmp_path, monkeypatch, changes):
+    theirs = {}
+
+    def take_over(*arguments, write=store.write_table):
+        write(*arguments)
+        monkeypatch.undo()
+        shutil.rmtree(tmp_path)
+        study(tmp_path, **changes)
+        (tmp_path / "cell-00001.csv").unlink()  # as if it had not come so far
+        theirs.update(contents(tmp_path))
+
+    monkeypatch.setattr(store, "write_table", take_over)
+    with pytest.raises(ValueError, match="taken by another sweep"):
+        study(tmp_path)
+    assert contents(tmp_path) == theirs
+
+
+def test_cells_from_another_release_are_kept_with_a_warning(saved, copy, solved, monkeypatch):
+    monkeypatch.setattr("bkjax._src.studies.folder.__version__", "9.0")
+    with pytest.warns(UserWarning, match=f"4 finished cells .* from bkjax {bkjax.__version__},"):
+        assert_same(study(copy), saved[1])
+    assert solved == []
+
+
+def test_labels_stay_text(tmp_path):
+    Kind = enum.Enum("Kind", "EASY HARD")
+    tags = [
+        "=1+1",
+        "-a",
+        "@b",
+        "run\r",
+        'a,"b"\n',
+        Path("a/b"),
+        Path("c"),
+        Kind.EASY,
+        Kind.HARD,
+        -1,
+    ]
+    make = lambda key, tag: worker.make(key, 0.1)
+    result = study(tmp_path, make=make, grid={"tag": tags}, count=1)
+    loaded = bkjax.Sweep.load(tmp_path)
+    assert loaded.values("tag") == [*tags[:5], "a/b", "c", "EASY", "HARD", -1]
+    assert loaded.where(tag=Kind.HARD).cells == result.where(tag="HARD").cells == [{"tag": "HARD"}]
+    written = [pd.read_csv(path).tag[0] for path in sorted(tmp_path.glob("*.csv"))]
+    assert written == ["'=1+1", "'-a", "'@b", *loaded.values("tag")[3:]]
+
+
+@pytest.mark.filterwarnings("ignore:.*finished cells")
+def test_a_format_1_folder_loads_resumes_and_grows(saved, released, solved):
+    before = contents(released)
+    assert_same(bkjax.Sweep.load(released), saved[1])
+    assert_same(study(released), saved[1])
+    assert solved == [] and contents(released) == before
+    (released / "cell-00002.csv").unlink()
+    assert_same(study(released), saved[1])
+    assert solved == [(0, 5)] and contents(released)["cell-00003.csv"] == before["cell-00003.csv"]
+    study(released, count=6)
+    assert solved[1:] == [(5, 1)] * 4
+    assert contents(released)["cell-00003.csv"].startswith(before["cell-00003.csv"])
+
+
+def test_a_format_1_folder_is_checked(released):
+    other = lambda key, sparsity: worker.make(key, 2 * sparsity)
+    for message, changes in {
+        "options was": {"max_steps": 13},
+        "make gives": {"make": other},
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            study(released, **changes)
+    shutil.copy(released / "cell-00002.csv", released / "cell-00000.csv")
+    with pytest.raises(ValueError, match=r"has sparsity=0\.1, where sparsity=0\.05 belongs"):
+        bkjax.Sweep.load(released)
+
+
+@pytest.mark.filterwarnings("ignore:.*finished cells")
+@pytest.mark.parametrize("name", ["sweep-format-1-objects", "sweep-format-2"])
+def test_saved_studies_of_methods_and_mirrors_outlast_upgrades(name, tmp_path, solved):
+    """If this fails, a class or a field has been renamed, and users' folders would be refused."""
+    folder = shutil.copytree(DATA / name, tmp_path / name)
+    assert len(worker.study_of_objects(folder).results) == 4 and solved == []
 
 
 def test_descriptions_tell_settings_apart():

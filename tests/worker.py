@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 
 import bkjax
 from tests import reference
@@ -25,6 +26,16 @@ def study(folder, **changes):
     return bkjax.sweep(
         **options | {"method": bkjax.abnbk_a, "max_steps": 12} | changes, folder=folder
     )
+
+
+def study_of_objects(folder):
+    """The study in two of the folders under tests/data."""
+    schedule = optax.linear_schedule(1.5, 1.0, 10)
+    methods = [bkjax.abnbk_c(), bkjax.nbk(), bkjax.abnbk_a(schedule), bkjax.KaczmarzNewton()]
+    grid = {"method": methods, "tag": {"run\r": Path("unused")}}
+    mirror = bkjax.InBasis.haar(bkjax.Sparse(1.0))
+    draw = lambda key, tag: (*make(key, 0.1), {"noise": 0.01})
+    return bkjax.sweep(draw, 3, 1, grid, folder, mirror=mirror, max_steps=2, progress=False)
 
 
 def study_and_solve(folder, mesh):

@@ -1,102 +1,119 @@
-"""A sweep's folder: `settings.json`, and one CSV file for each finished cell.
+"""The files in a sweep's folder: `settings.json`, and a table and a record for each finished cell.
 
 docs/monte-carlo.md defines the format. Every version of it must stay readable.
 """
 
-import csv
-import io
+import itertools
 import json
-import math
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from bkjax._src.core.files import replacing
-from bkjax._src.core.status import Status
+from bkjax._src.studies import table
 from bkjax._src.studies.result import Trials
 
-FORMAT = 1
-COLUMNS = ("trial", "error", "steps", "status", "residual_norm")
-_NOT_COMPARED = ("written_by", "probe")
+FORMAT = 2
+_SETTINGS = {
+    1: {"written_by", "key", "count", "dtype", "grid", "values", "options", "probe"},
+    2: {"key", "grid", "cells"},
+}
+_RECORD = {"labels", "key", "written_by", "dtype", "digests", "identity"}
 
 
-def claim(folder: Path, settings: dict[str, Any], *, write: bool) -> None:
-    """Start `folder` with these settings, or check that it was started with them."""
-    settings = json.loads(json.dumps({"format": FORMAT, **settings}))
-    visible = [path.name for path in folder.glob("*") if not path.name.startswith(".")]
-    if "settings.json" in visible:
-        _compare(folder, read_settings(folder), settings)
-    elif visible:
-        raise ValueError(f"{folder} holds other files, and is no sweep; choose an empty folder")
-    elif write:
-        folder.mkdir(parents=True, exist_ok=True)
-        with replacing(folder / "settings.json") as file:
-            file.write(json.dumps(settings, indent=2).encode() + b"\n")
+class Cell(NamedTuple):
+    """A finished cell."""
+
+    result: Trials
+    identity: dict[str, Any] | None  # None in format 1
+    written_by: list[str]
 
 
-def _compare(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    faults = [
-        f"{name} was {stored.get(name)} and is now {value}"
-        for name, value in wanted.items()
-        # The order of the grid's axes numbers the cells, so compare as text.
-        if name not in _NOT_COMPARED and json.dumps(stored.get(name)) != json.dumps(value)
-    ]
-    # Another device or release may round differently.
-    pairs = zip(stored["probe"], wanted["probe"], strict=True)
-    if not faults and not all(a == b or math.isclose(a, b, rel_tol=1e-3) for a, b in pairs):
-        faults.append("make gives other problems")
-    if faults:
-        raise ValueError(
-            f"{folder} holds a sweep with other settings: {'; '.join(faults)}. "
-            "Choose another folder, or go back to those settings."
-        )
+def product(grid: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    """The labels of every cell, with the last axis changing fastest."""
+    return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
+    """The settings. In any format, `cells` holds the labels that go with each file's number."""
     path = folder / "settings.json"
-    try:
-        settings = json.loads(path.read_text(encoding="utf-8-sig"))
-        version = settings["format"]
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is damaged, or is not the settings of a sweep") from None
-    if version != FORMAT:
-        raise ValueError(f"{path} has format {version}, which needs a newer bkjax")
-    return settings
+    settings = _read_json(path, {"format"})
+    if settings["format"] not in list(_SETTINGS):
+        raise ValueError(f"{path} has format {settings['format']}, which needs a newer bkjax")
+    if not _SETTINGS[settings["format"]] <= settings.keys():
+        raise ValueError(f"{path} is damaged, or is not part of a sweep")
+    return {"cells": product(settings["grid"]), **settings} if settings["format"] == 1 else settings
 
 
-def _cell_path(folder: Path, index: int) -> Path:
-    return folder / f"cell-{index:05d}.csv"
+def write_settings(folder: Path, settings: dict[str, Any]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with replacing(folder / "settings.json") as file:
+        file.write(json.dumps(settings, indent=2).encode() + b"\n")
 
 
-def write_cell(folder: Path, index: int, labels: dict[str, Any], result: Trials) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*labels, *COLUMNS])
-    outcomes = zip(result.error, result.steps, result.status, result.residual_norm, strict=True)
-    for trial, (error, steps, status, residual) in enumerate(outcomes):
-        writer.writerow([*labels.values(), trial, error, steps, Status(status).name, residual])
-    with replacing(_cell_path(folder, index)) as file:
-        file.write(text.getvalue().encode())
+def read_record(folder: Path, index: int) -> dict[str, Any] | None:
+    path = _table_path(folder, index).with_suffix(".json")
+    return _read_json(path, _RECORD) if path.exists() else None
 
 
-def read_cell(folder: Path, index: int, settings: dict[str, Any]) -> Trials | None:
+def read_cell(folder: Path, index: int, settings: dict[str, Any]) -> Cell | None:
     """A finished cell, or None."""
-    path, dtype = _cell_path(folder, index), settings["dtype"]
+    path, labels = _table_path(folder, index), settings["cells"][index]
     if not path.exists():
         return None
     try:
-        text = path.read_text(encoding="utf-8-sig")
-        rows = list(csv.DictReader(io.StringIO(text)))
-        if [int(row["trial"]) for row in rows] != list(range(settings["count"])):
-            raise ValueError("its trials are not all there, in order")
-        return Trials(
-            error=np.array([float(row["error"]) for row in rows], dtype),
-            steps=np.array([int(row["steps"]) for row in rows], np.int32),
-            status=np.array([Status[row["status"]] for row in rows], np.int32),
-            residual_norm=np.array([float(row["residual_norm"]) for row in rows], dtype),
-        )
-    except (ValueError, KeyError, TypeError, csv.Error) as error:
+        text = path.read_bytes().decode("utf-8-sig")
+        if settings["format"] == 1:
+            result = table.from_text(text, settings["dtype"], labels)
+            if len(result) != settings["count"]:
+                raise ValueError("its trials are not all there, in order")
+            return Cell(result, None, [settings["written_by"]])
+        record = read_record(folder, index)
+        if record is None:
+            raise ValueError(f"{path.stem}.json, which says what it holds, is missing")
+        if (record["labels"], record["key"]) != (labels, settings["key"]):
+            raise ValueError(f"it belongs to another sweep or cell, with {record['labels']}")
+        result = table.from_text(text, record["dtype"])
+        if record["digests"].get(str(len(result))) != table.digest(result):
+            raise ValueError("its trials are not those that this sweep wrote there")
+        return Cell(result, record["identity"], record["written_by"])
+    except ValueError as error:
         raise ValueError(
             f"{path} has been changed ({error}); delete it, and that cell runs again"
         ) from None
+
+
+def write_record(
+    folder: Path, index: int, settings: dict[str, Any], cell: Cell, former: Trials | None = None
+) -> None:
+    """Say what the table will hold. Until it is replaced, it may still hold `former`."""
+    result = cell.result
+    record = {
+        "labels": settings["cells"][index],
+        "key": settings["key"],
+        "written_by": cell.written_by,
+        "dtype": (result.error[:0] + result.residual_norm[:0]).dtype.name,
+        "digests": {len(part): table.digest(part) for part in (former, result) if part is not None},
+        "identity": cell.identity,
+    }
+    with replacing(_table_path(folder, index).with_suffix(".json")) as file:
+        file.write(json.dumps(record).encode() + b"\n")
+
+
+def write_table(folder: Path, index: int, settings: dict[str, Any], result: Trials) -> None:
+    text = table.to_text(settings["cells"][index], result)
+    with replacing(_table_path(folder, index)) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def _table_path(folder: Path, index: int) -> Path:
+    return folder / f"cell-{index:05d}.csv"
+
+
+def _read_json(path: Path, needed: set[str]) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or not needed <= content.keys():
+        raise ValueError(f"{path} is damaged, or is not part of a sweep")
+    return content

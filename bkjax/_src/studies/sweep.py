@@ -1,47 +1,52 @@
 """Trials over a grid of settings, saved as they finish."""
 
 import dataclasses
-import functools
-import inspect
-import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from bkjax._src.core.keys import as_key, typed_key
-from bkjax._src.core.module import Module
-from bkjax._src.core.vectors import norm
-from bkjax._src.core.version import __version__
-from bkjax._src.solver.solve import solve
 from bkjax._src.studies import store
 from bkjax._src.studies.describe import describe
+from bkjax._src.studies.folder import Folder
+from bkjax._src.studies.plan import Plan
 from bkjax._src.studies.result import Trials
-from bkjax._src.studies.trials import check_counts, set_up, trials
+from bkjax._src.studies.trials import check_counts, trials_from
 
-_SOLVE_OPTIONS = frozenset(inspect.signature(solve).parameters) - {"problem", "key"}
 _PLACEMENT = ("batch_size", "mesh", "memory", "schedule")  # these change no result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sweep:
-    """The finished cells of a sweep: `results[i]` holds the `Trials` for the labels `cells[i]`."""
+    """The finished cells of a sweep.
+
+    Args:
+        cells: for each cell, its label on each axis of the grid.
+        results: for each cell, its `Trials`.
+
+    >>> result = bkjax.Trials(*np.zeros((4, 10)))
+    >>> study = bkjax.Sweep([{"m": 20, "n": 5}, {"m": 40, "n": 5}], [result, result])
+    >>> study.values("m"), study.where(m=40).cells
+    ([20, 40], [{'m': 40, 'n': 5}])
+    """
 
     cells: list[dict[str, Any]]
     results: list[Trials]
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Self:
-        """The cells that are finished in `folder`."""
+        """The cells that are finished in `folder`, in the order of the grid."""
         settings = store.read_settings(Path(folder))
-        cells = _product(settings["grid"])
-        found = [store.read_cell(Path(folder), i, settings) for i in range(len(cells))]
-        done = [cell for cell, result in zip(cells, found, strict=True) if result is not None]
-        return cls(done, [result for result in found if result is not None])
+        done = [
+            (labels, cell.result)
+            for number, labels in enumerate(settings["cells"])
+            if (cell := store.read_cell(Path(folder), number, settings))
+        ]
+        done.sort(key=lambda pair: [settings["grid"][k].index(v) for k, v in pair[0].items()])
+        return cls([labels for labels, _ in done], [result for _, result in done])
 
     def values(self, name: str) -> list[Any]:
         """The labels along one axis of the grid."""
@@ -50,7 +55,8 @@ class Sweep:
         return list(dict.fromkeys(cell[name] for cell in self.cells))
 
     def where(self, **labels: Any) -> Self:
-        """The cells that have these labels."""
+        """The cells that have these labels. A grid value may stand for its label."""
+        labels = {name: describe(label) for name, label in labels.items()}
         for name, label in labels.items():
             if label not in self.values(name):
                 raise ValueError(f"no cell has {name}={label!r}; there are {self.values(name)}")
@@ -89,10 +95,14 @@ def sweep(
         grid: for each name, a list of values, or a dict from labels to values. An argument of
             `solve` goes there. If `method` or `mirror` is a function or class, as in
             `method=bkjax.abnbk_a`, its arguments go to it. Other names go to `make`.
-        folder: where to save each cell as it finishes. The same call resumes from there; a call
-            with other settings is refused.
+        folder: where to save each cell as it finishes. The same call resumes from there, and
+            one with a larger count or more grid values adds to it. A call is refused if it would
+            compute something else for a finished cell.
         progress: show a bar, if tqdm is installed.
         options: passed to `trials`.
+
+    Returns:
+        A `Sweep`, with the last axis of the grid changing fastest.
 
     >>> grid = {"m": [40], "n": [30], "sparsity": [0.1], "delta": [1.0, 1.3]}
     >>> make = bkjax.datasets.gaussian_quadratic
@@ -104,81 +114,31 @@ def sweep(
     if options.get("history") or "history" in grid:
         raise ValueError("a sweep keeps no history; use bkjax.trials for that")
     placement = {name: options.pop(name) for name in _PLACEMENT if name in options}
-    axes = _axes(grid, options)
-    cells = _product({name: list(axis) for name, axis in axes.items()})
-    # Routing every cell now lets a bad parameter fail before the hours of work, not after.
-    jobs = [_route(make, {name: axes[name][v] for name, v in c.items()}, options) for c in cells]
+    plan = Plan(make, key, int(count), grid, options)
+    saved = None if folder is None else Folder(Path(folder), plan)
+    found = [] if saved is None else saved.finished
+    results = {index: result for index, result in enumerate(found) if result is not None}
 
-    path = None if folder is None else Path(folder)
-    writes = jax.process_index() == 0
-    results: list[Trials | None] = [None] * len(cells)
-    if path is not None:
-        settings = _settings(key, count, axes, options, *jobs[0])
-        store.claim(path, settings, write=writes)
-        results = [store.read_cell(path, index, settings) for index in range(len(cells))]
-    pending = [index for index, result in enumerate(results) if result is None]
-    for index in _with_bar(pending, len(cells)) if progress and writes else pending:
-        make_cell, solve_options = jobs[index]
-        results[index] = result = trials(make_cell, key, count, **placement, **solve_options)
-        if path is not None and writes:
-            store.write_cell(path, index, cells[index], result)
-    return Sweep(cells, [result for result in results if result is not None])
-
-
-def _axes(grid: Mapping[str, Any], options: dict[str, Any]) -> dict[str, dict[Any, Any]]:
-    """For each name in the grid, its values by label."""
-    axes = {}
-    for name, values in grid.items():
-        if name in store.COLUMNS or name in options:
-            raise ValueError(f"grid cannot have an axis {name!r}: it is an option or a result too")
-        if isinstance(values, str) or not isinstance(values, Iterable):
-            raise TypeError(f"grid[{name!r}] must be a list of values; got {values!r}")
-        if isinstance(values, np.ndarray | jax.Array) and values.ndim == 1:
-            values = values.tolist()
-        pairs = list(values.items() if isinstance(values, Mapping) else ((v, v) for v in values))
-        axes[name] = {describe(label): value for label, value in pairs}
-        if not pairs or len(axes[name]) < len(pairs):
-            raise ValueError(f"grid[{name!r}] needs one value or more, each with its own label")
-    return axes
+    indices = range(len(plan.jobs))
+    pending = [index for index in indices if len(results.get(index, ())) < count]
+    shows_bar = progress and jax.process_index() == 0
+    for index in _with_bar(pending, len(indices)) if shows_bar else pending:
+        job, done = plan.jobs[index], len(results.get(index, ()))
+        if saved is not None:
+            saved.identity(index)  # if this fails, let it be before the work
+        more = trials_from(done, job.make, key, count - done, job.options, **placement)
+        results[index] = _joined([results[index], more] if done else [more], plan.count)
+        if saved is not None:
+            saved.save(index, results[index])
+    cells = [job.labels for job in plan.jobs]
+    return Sweep(cells, [_joined([results[index]], plan.count) for index in indices])
 
 
-def _product(labels: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(labels, cell, strict=True)) for cell in itertools.product(*labels.values())]
-
-
-def _route(make: Any, cell: dict[str, Any], options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A cell's `make` and `solve` options."""
-    options = options | {name: value for name, value in cell.items() if name in _SOLVE_OPTIONS}
-    taken = set(_SOLVE_OPTIONS)
-    for name in ("method", "mirror"):
-        factory = options.get(name)
-        if callable(factory) and not isinstance(factory, Module):
-            wanted = cell.keys() & inspect.signature(factory).parameters.keys()
-            options[name] = factory(**{argument: cell[argument] for argument in wanted})
-            taken |= wanted
-    rest = {name: value for name, value in cell.items() if name not in taken}
-    return functools.partial(make, **rest), options
-
-
-def _settings(
-    key: Any, count: int, axes: Any, options: Any, make: Any, solve_options: dict[str, Any]
-) -> dict[str, Any]:
-    # Code cannot be compared, so `make` is known by its first problem.
-    run, x_true = set_up(make, 0, as_key(key), solve_options)
-    x = run.layout.flatten(x_true)
-    residual = run.task().system.residual
-    # The second figure feels added noise, yet not the rounding that is all of F(x) without it.
-    probe = norm(x), norm(residual(x)) + norm(residual(x / 2)) / 10
-    return {
-        "written_by": f"bkjax {__version__}, jax {jax.__version__}",
-        "key": jax.random.key_data(typed_key(as_key(key))).tolist(),
-        "count": int(count),
-        "dtype": run.layout.real_dtype.name,
-        "grid": {name: list(axis) for name, axis in axes.items()},
-        "values": {name: [describe(v) for v in axis.values()] for name, axis in axes.items()},
-        "options": {name: describe(value) for name, value in sorted(options.items())},
-        "probe": [float(jnp.nan_to_num(v)) for v in probe],
-    }
+def _joined(parts: list[Trials], count: int) -> Trials:
+    """The first `count` trials of `parts`, one after another."""
+    names = [field.name for field in dataclasses.fields(Trials) if field.name != "history"]
+    columns: Any = {n: np.concatenate([getattr(part, n) for part in parts])[:count] for n in names}
+    return Trials(**columns)
 
 
 def _with_bar(pending: list[int], total: int) -> Iterable[int]:
