@@ -2,9 +2,12 @@
 
 import io
 import json
+import re
 import zipfile
+from unittest import mock
 
 import h5py
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -26,13 +29,18 @@ def save_v73(path, variables):
     """The layout of MATLAB's save -v7.3: HDF5 after a text header, with the axes reversed."""
 
     def put(file, name, value):
-        if scipy.sparse.issparse(value):
+        if isinstance(value, dict):
+            file.create_group(name).attrs["MATLAB_class"] = np.bytes_("struct")
+            for field, part in value.items():
+                put(file, f"{name}/{field}", part)
+        elif scipy.sparse.issparse(value):
             node = file.create_group(name)
             node.attrs["MATLAB_sparse"] = value.shape[0]
             node["data"], node["ir"], node["jc"] = value.data, value.indices, value.indptr
         elif value.dtype == object:
-            cells = [put(file, f"#refs#/{i}", cell).ref for i, cell in enumerate(value)]
-            file.create_dataset(name, data=[cells], dtype=h5py.ref_dtype)
+            cells = [put(file, f"#refs#/{name}{i}", c).ref for i, c in enumerate(value.flat)]
+            cells = np.atleast_2d(np.reshape(np.array(cells), value.shape)).T
+            file.create_dataset(name, data=cells, dtype=h5py.ref_dtype)
         elif value.dtype.kind == "c":
             file[name] = np.ascontiguousarray(value.T).view([("real", "f8"), ("imag", "f8")])
         else:
@@ -116,10 +124,21 @@ def test_complex_columns_need_a_flag(save, run):
     assert code == 1 and min(report["x"]) >= 0 and "x_imag" not in report
 
 
+def test_complex_columns_are_conjugated(save, run):
+    matrix = b + 1j * A[:, 0]
+    path = save({"A": matrix.conj().T, "y": y}, "mat")
+    _, report = run(path, "--layout", "last", "--method", "abnbk-a", "--lam", 0, "--max-steps", 3)
+    x = np.array(report["x"]) + 1j * np.array(report["x_imag"])
+    right, wrong = (np.linalg.norm(np.abs(rows @ x) - y) for rows in (matrix, matrix.conj()))
+    assert_allclose(report["residual_norm"], right)
+    assert not np.isclose(right, wrong, rtol=0.01)  # as they would be for a real x
+
+
 def test_hdf5_from_python_keeps_its_axes(run, tmp_path):
     with h5py.File(tmp_path / "problem.h5", "w") as file:
         file["A"], file["y"] = b[:6], y[:6]
     _, report = run(tmp_path / "problem.h5", "--method", "abnbk-a", "--max-steps", 3)
+    assert np.any(report["x"])  # at zero, every layout has the same residual
     assert_allclose(report["residual_norm"], np.linalg.norm(np.abs(b[:6] @ report["x"]) - y[:6]))
 
 
@@ -128,6 +147,7 @@ def test_a_cube_needs_a_flag(save, run):
     code, report = run(path)
     assert code == 2 and "--layout last" in report["message"]
     _, report = run(path, "--layout", "last", "--method", "abnbk-a", "--max-steps", 3)
+    assert np.any(report["x"])
     expected = np.linalg.norm(reference.residual(A[:6], b[:6], c[:6], report["x"]))
     assert_allclose(report["residual_norm"], expected)
 
@@ -161,7 +181,8 @@ def test_a_failed_write_leaves_the_old_file(save, run, tmp_path, monkeypatch):
     path, old = save(FORMS["clean"]), tmp_path / "x.npy"
     old.write_bytes(b"old")
     monkeypatch.setattr(outputs.np, "save", full_disk)
-    assert run(path, "-o", old)[0] == 2
+    code, report = run(path, "-o", old)
+    assert code == 2 and "No space left" in report["message"]
     assert old.read_bytes() == b"old" and set(tmp_path.iterdir()) == {path, old}
 
 
@@ -173,6 +194,7 @@ def test_truncated_files_are_refused(save, run, kind):
         path.write_bytes(whole[:length])
         code, report = run(path)
         assert code == 2 and path.name in report["message"]
+        assert re.search("truncated|is empty|not an .npz", report["message"])
 
 
 def test_a_size_beyond_memory_is_refused(save, run):
@@ -206,6 +228,26 @@ def test_a_size_beyond_memory_is_refused(save, run):
 def test_bad_contents(save, run, message, variables):
     code, report = run(save(variables))
     assert code == 2 and message in report["message"]
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [
+        (MemoryError(), 2, "out of memory"),
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 bytes\nmore"), 2, "out of memory"),
+        (KeyboardInterrupt(), 130, "interrupted"),
+    ],
+)
+@pytest.mark.parametrize("place", ["bkjax.solve", "numpy.lib.format.read_array"])
+def test_no_memory_and_ctrl_c_end_in_one_line(
+    save, capsys, monkeypatch, place, error, code, message
+):
+    path = save(FORMS["clean"])
+    monkeypatch.setattr(place, mock.Mock(side_effect=error))
+    assert main(["solve", str(path), "--json"]) == code
+    out, err = capsys.readouterr()
+    assert json.loads(out)["message"].startswith(message) and not json.loads(out)["success"]
+    assert err.startswith(f"bkjax: {message}") and err.count("\n") == 1
 
 
 def test_demo(capsys):

@@ -1,4 +1,4 @@
-"""The flags, and the exit codes: 0 solved, 1 not solved, 2 bad input."""
+"""The flags, and the exit codes: 0 solved, 1 not solved, 2 bad input, 130 interrupted."""
 
 import argparse
 import json
@@ -10,26 +10,41 @@ import jax
 import numpy as np
 
 import bkjax
-from bkjax._src.cli import outputs, problem_file
+from bkjax._src.cli import cache, memory, outputs, problem_file
 from bkjax._src.cli.demo import METHODS, demo
-from bkjax._src.cli.formats import BadInput
+from bkjax._src.cli.variables import BadInput
 
 SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
+INTERRUPTED = 130  # what shells report for SIGINT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     flags = _parser().parse_args(argv)
-    if flags.command == "demo":
-        return SOLVED if demo(flags.seed) else NOT_SOLVED
     try:
-        # With 64-bit mode on, the solve has the precision of the file, whichever that is.
-        with jax.enable_x64(True):
-            return _solve(flags)
-    except (BadInput, ValueError, TypeError, OSError) as error:
-        if flags.json:
-            print(json.dumps({"success": False, "status": "BAD_INPUT", "message": str(error)}))
-        print(f"bkjax: {error}", file=sys.stderr)
+        with cache.compiled_programs(keep=not flags.no_cache):
+            if flags.command == "demo":
+                return SOLVED if demo(flags.seed) else NOT_SOLVED
+            # With 64-bit mode on, the solve has the precision of the file, whichever that is.
+            with jax.enable_x64(True):
+                return _solve(flags)
+    except KeyboardInterrupt:
+        _report(flags, "INTERRUPTED", "interrupted")
+        return INTERRUPTED
+    except Exception as error:
+        message = str(error)
+        if memory.is_exhausted(error):
+            cause = message.partition("\n")[0] or type(error).__name__
+            message = f"out of memory ({cause}). Allow more, or save the data in single precision"
+        elif not isinstance(error, BadInput | ValueError | TypeError | OSError):
+            raise
+        _report(flags, "BAD_INPUT", message)
         return BAD_INPUT
+
+
+def _report(flags: argparse.Namespace, status: str, message: str) -> None:
+    if getattr(flags, "json", False):
+        print(json.dumps({"success": False, "status": status, "message": message}))
+    print(f"bkjax: {message}", file=sys.stderr)
 
 
 def _solve(flags: argparse.Namespace) -> int:
@@ -73,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         "solve",
         help="solve the problem in a file",
         description="Solve x'A[i]x/2 + b[i]'x + c[i] = 0 (given A, b, c) or |Ax| = y (given A, y).",
-        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input.",
+        epilog="Exit codes: 0 solved, 1 not solved, 2 bad input or no memory, 130 interrupted.",
     )
     add = solve.add_argument
     add("file", type=Path, help="an .npz or a MATLAB .mat file")
@@ -92,4 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-steps", type=int, default=1000, help="the most steps to take (default 1000)")
     for command in (shown, solve):
         command.add_argument("--seed", type=int, default=0, help="for random choices (default 0)")
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither reuse nor save compiled programs"
+        )
     return parser

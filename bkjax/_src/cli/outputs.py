@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from bkjax._src.cli.formats import BadInput
+from bkjax._src.cli.variables import BadInput
 from bkjax._src.core.files import replacing
 from bkjax._src.core.status import Status
 from bkjax._src.solver.solution import Solution

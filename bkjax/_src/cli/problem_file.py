@@ -1,33 +1,41 @@
 """Make a problem from a file, whichever way round its arrays were saved."""
 
+import sys
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
-from bkjax._src.cli import formats
-from bkjax._src.cli.formats import BadInput
+from bkjax._src.cli import formats, memory
+from bkjax._src.cli.variables import BadInput
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
 
 
 def load(path: Path, layout: str | None, b_layout: str | None) -> Quadratic | PhaseRetrieval:
     """The problem in `path`. A layout says whether the equations are the "first" or "last" axis."""
-    found, names = formats.read(path, ["A"])
-    spelt = {name.lower() for name in names}
-    if "A" not in found or not spelt & {"c", "y"}:
+    contents = formats.read(path, ["A", "b", "c", "y"], _make_a_problem)
+    found = contents.found
+    if not _make_a_problem(found):
         raise BadInput(
             f"{path} must hold A, b and c for a quadratic problem (b is optional), or A and y for "
-            f"phase retrieval; it holds {', '.join(names) or 'nothing'}. Save each as a variable "
-            "of its own, as numpy.savez(file, A=A, y=y) or MATLAB's save -struct does"
+            f"phase retrieval; it holds {', '.join(contents.names) or 'nothing'}. Save each as a "
+            "variable of its own, as numpy.savez(file, A=A, y=y) or MATLAB's save -struct does"
         )
-    A = found["A"]
-    if "c" in spelt and (A.ndim == 3 or "y" not in spelt):
-        data = _in_one_precision({"A": A, **formats.read(path, ["b", "c"])[0]})
-        return _quadratic(data["A"], data.get("b"), _vector(data["c"], "c"), layout, b_layout)
-    if A.ndim == 3:
+    if contents.inside:
+        print(f"bkjax: reading the problem from {contents.inside}", file=sys.stderr)
+    is_tensor = contents.array("A").ndim == 3
+    if "c" in found and (is_tensor or "y" not in found):
+        data = _in_one_precision({name: contents.array(name) for name in "Abc" if name in found})
+        return _quadratic(data, contents.cells, layout, b_layout)
+    if is_tensor:
         raise BadInput(f"A in {path} has three axes, as in a quadratic problem, but c is missing")
-    data = _in_one_precision({"A": A, **formats.read(path, ["y"])[0]})
+    data = _in_one_precision({name: contents.array(name) for name in "Ay"})
     return _phase_retrieval(data["A"], _vector(data["y"], "y"), layout)
+
+
+def _make_a_problem(names: Collection[str]) -> bool:
+    return "A" in names and ("c" in names or "y" in names)
 
 
 def _in_one_precision(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -39,6 +47,8 @@ def _in_one_precision(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     dtype = np.result_type(*arrays.values())
     single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
     real, imaginary = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+    # Only now is it known how far A will be widened.
+    memory.require_room("A", arrays["A"].shape, np.dtype(imaginary if dtype.kind == "c" else real))
     return {
         # A is converted as the problem copies it, unless JAX does not know its dtype.
         name: array
@@ -55,20 +65,31 @@ def _vector(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def _quadratic(
-    A: np.ndarray, b: np.ndarray | None, c: np.ndarray, layout: str | None, b_layout: str | None
+    data: dict[str, np.ndarray], cells: set[str], layout: str | None, b_layout: str | None
 ) -> Quadratic:
+    """A cell array has one cell for each equation, whatever the flags say."""
+    A, b, c = data["A"], data.get("b"), _vector(data["c"], "c")
     m = len(c)
     n = round((A.size / m) ** 0.5)
-    if m == n > 1 and layout is None and A.shape == (m, n, n):
+    for name in sorted(cells & data.keys()):
+        if len(data[name]) != m:
+            raise BadInput(f"{name} has {len(data[name])} cells, but c has {m} equations")
+    if m == n > 1 and layout is None and A.shape == (m, n, n) and "A" not in cells:
         raise BadInput(
             f"A has shape {A.shape}, so its axis of equations is ambiguous. Pass --layout first "
             "for A[i, :, :] and b[i, :], or --layout last for A(:, :, i) and b(:, i)"
         )
-    A = _equations_first(A, "A", (m, n, n), layout)
-    if b is not None:
-        # Only a square b needs a flag; otherwise its shape tells, whichever way A was saved.
-        b = _equations_first(b, "b", (m, n), b_layout or (layout if m == n else None))
-    return Quadratic(A, b, c)
+    A = _equations_first(A, "A", (m, n, n), "first" if "A" in cells else layout)
+    if b is None:
+        return Quadratic(A, None, c)
+    # Only a square b needs a flag; otherwise its shape tells, whichever way A was saved.
+    b_layout = "first" if "b" in cells else b_layout or (layout if m == n else None)
+    if b_layout is None and b.shape == (n, n) == (m, m) and not np.array_equal(b, b.T):
+        raise BadInput(
+            f"b has shape {b.shape}, so its axis of equations is ambiguous. Pass --b-layout first "
+            "if b(i, :) goes with A{i}, or --b-layout last if b(:, i) does"
+        )
+    return Quadratic(A, _equations_first(b, "b", (m, n), b_layout), c)
 
 
 def _phase_retrieval(A: np.ndarray, y: np.ndarray, layout: str | None) -> PhaseRetrieval:

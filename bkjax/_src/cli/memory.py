@@ -1,0 +1,58 @@
+"""Refuse a problem that cannot fit in memory, before the system kills the process for it."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from bkjax._src.cli.variables import BadInput
+
+# The peak of a whole run, in copies of A at the precision of the solve, as measured from .mat
+# files. A tensor is read and rearranged; a matrix is also weighted and turned into a Jacobian.
+_TENSOR_COPIES, _MATRIX_COPIES = 2.5, 4.5
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def needed(shape: Iterable[int], dtype: np.dtype) -> float:
+    """The bytes that it takes to solve with an array of this shape, in this dtype."""
+    lengths = [int(length) for length in shape if length != 1]
+    copies = _TENSOR_COPIES if len(lengths) > 2 else _MATRIX_COPIES
+    return copies * math.prod(lengths) * max(dtype.itemsize, 4)
+
+
+def require_room(name: str, shape: Iterable[int], dtype: np.dtype) -> None:
+    shape = tuple(map(int, shape))
+    require_bytes(f"{name}, of shape {shape},", needed(shape, dtype))
+
+
+def require_bytes(what: str, size: float) -> None:
+    if size > (limit := available()):
+        raise BadInput(
+            f"{what} needs about {size / 1e9:,.1f} GB to solve; this process may use "
+            f"{limit / 1e9:,.1f} GB of memory"
+        )
+
+
+def available() -> float:
+    """The machine's memory, or the share that a container or a batch system allows."""
+    limits = [math.inf]  # where nothing is known, a failed allocation gives the refusal
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError):
+        group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
+        for folder in Path(group), *Path(group).parents:
+            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                limits.append(int((_CGROUPS / folder / "memory.max").read_text()))
+    return min(limits)
+
+
+def is_exhausted(error: BaseException) -> bool:
+    """Whether `error` is one of the ways in which Python, NumPy and XLA run out of memory."""
+    signs = "resource_exhausted", "out of memory", "bad_alloc", "can't start new thread"
+    is_runtime = isinstance(error, RuntimeError | ValueError)
+    return isinstance(error, MemoryError) or (
+        is_runtime and any(sign in str(error).lower() for sign in signs)
+    )
