@@ -194,6 +194,12 @@ def test_cells_from_another_release_are_kept_with_a_warning(saved, copy, solved,
     assert solved == []
 
 
+def test_a_misspelt_axis_does_not_claim_the_folder(tmp_path):
+    with pytest.raises(TypeError, match="sparsty"):
+        study(tmp_path, grid={"sparsty": [0.1]})
+    assert contents(tmp_path) == {}
+
+
 def test_labels_stay_text(tmp_path):
     Kind = enum.Enum("Kind", "EASY HARD")
     tags = [

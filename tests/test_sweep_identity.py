@@ -1,7 +1,6 @@
 """A sweep's cell is known by what it computes: every real change shows, and no other does."""
 
 import dataclasses
-import functools
 import types
 
 import jax
@@ -12,6 +11,7 @@ import pytest
 import bkjax
 from bkjax._src.studies.describe import describe
 from bkjax._src.studies.identity import change, identify
+from bkjax._src.studies.plan import Job
 
 A = np.random.default_rng(0).standard_normal((6, 4), np.float32)
 x_true = np.array([0, 2, 0, 0], np.float32)
@@ -22,11 +22,11 @@ def cell(noise=0.0, rate=1.0, matrix=A, own=lambda key: {}, config=None, **optio
     # Held in arrays, the numbers share one compiled program.
     numbers = np.array([noise, rate], np.float32)
 
-    def make(key, config):
+    def make(key):
         error = numbers[0] * (jax.random.uniform(key) < numbers[1])
         return lambda x: matrix @ (x - x_true) + error, x_true, own(key)
 
-    return identify(functools.partial(make, config=config), 0, 20, options)
+    return identify(Job({}, make, {"config": config}, options), 0, 20)
 
 
 def differs(old, new, same_setup=True):

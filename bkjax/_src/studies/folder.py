@@ -57,13 +57,15 @@ class Folder:
                 self._witness = index
         self.finished = [None if cell is None else cell.result for cell in cells]
         self._mention_other_releases(cells)
-        if any(result is None or len(result) < plan.count for result in self.finished):
+        short = [i for i, result in enumerate(self.finished) if len(result or ()) < plan.count]
+        if short:
+            self.identity(short[0])  # so that a call that cannot run leaves nothing behind
             self._claim(stored, cells)
 
     def identity(self, index: int) -> dict[str, Any]:
         if index not in self._identities:
             job, plan = self._plan.jobs[index], self._plan
-            self._identities[index] = identify(job.make, plan.key, plan.count, job.options)
+            self._identities[index] = identify(job, plan.key, plan.count)
         return self._identities[index]
 
     def save(self, index: int, result: Trials) -> None:

@@ -22,10 +22,11 @@ from bkjax._src.core.keys import as_key
 from bkjax._src.problems.base import Problem
 from bkjax._src.solver.solve import solve
 from bkjax._src.studies.outline import outline_data, outline_options
+from bkjax._src.studies.plan import Job
 from bkjax._src.studies.sketch import differences, is_single, sketch, sketched
 from bkjax._src.studies.trials import set_up
 
-SOLVE_DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
+_SOLVE_DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
 
 # Drawing a problem can cost more than solving it, so trials are sampled: as many as hold this many
 # numbers, which take about 0.1 s to draw, within the limits.
@@ -36,10 +37,10 @@ _ROUNDING_SINGLE, _ROUNDING_DOUBLE = 2e-6, 1e-13
 _ELSEWHERE = 30  # times the tolerances, where another release or device did the rounding
 
 
-def identify(make: Any, key: Any, count: int, options: dict[str, Any]) -> dict[str, Any]:
-    """JSON for the cell that runs `trials(make, key, count, **options)`; `make` is a partial."""
+def identify(job: Job, key: Any, count: int) -> dict[str, Any]:
+    """JSON for what `count` trials of `job` compute."""
     fixed: dict[str, Any] = {}
-    sample = functools.partial(_sample, make, options, fixed)
+    sample = functools.partial(_sample, job.make, job.options, fixed)
     program = Closure(sample, np.int32(0), (as_key(key),), name="make")
     samples = min(count, max(_FEWEST, min(_MOST, _SAMPLED_NUMBERS // fixed["numbers"])))
     trials = []
@@ -51,8 +52,8 @@ def identify(make: Any, key: Any, count: int, options: dict[str, Any]) -> dict[s
         trials.append({"problem": problem, "options": sketched(traced)})
     like = jax.tree.map(lambda leaf: _pattern(leaf.shape).astype(leaf.dtype), near)
     identity = {
-        "arguments": sketched(outline_data(make.keywords)),
-        "options": sketched(_outline(options, like, options)),
+        "arguments": sketched(outline_data(job.arguments)),
+        "options": sketched(_outline(job.options, like, job.options)),
         "make": {"problem": fixed["problem"], "options": sketched(fixed["options"])},
         "trials": trials,
     }
@@ -123,12 +124,12 @@ def _outline(
     """The options in `given`. Those of a trial override the cell's, so their defaults count."""
 
     def matters(name: str, value: Any) -> bool:
-        default = SOLVE_DEFAULTS.get(name)
+        default = _SOLVE_DEFAULTS.get(name)
         at_default = isinstance(value, int | float | str | None) and value == default
         return name != "args" and (keep_defaults or not at_default)  # args show in the values of F
 
-    max_steps = options.get("max_steps", SOLVE_DEFAULTS["max_steps"])
-    max_steps = SOLVE_DEFAULTS["max_steps"] if is_traced(max_steps) else np.max(max_steps)
+    max_steps = options.get("max_steps", _SOLVE_DEFAULTS["max_steps"])
+    max_steps = _SOLVE_DEFAULTS["max_steps"] if is_traced(max_steps) else np.max(max_steps)
     chosen = {name: value for name, value in given.items() if matters(name, value)}
     return outline_options(chosen, like, int(max_steps))
 

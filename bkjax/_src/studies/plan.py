@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,8 @@ class Job(NamedTuple):
     """One cell."""
 
     labels: dict[str, Any]
-    make: functools.partial[Any]
+    make: Callable[[jax.Array], Any]
+    arguments: dict[str, Any]  # the grid's, which `make` has been given
     options: dict[str, Any]
 
 
@@ -48,7 +49,7 @@ class Plan:
                 options[name] = factory(**{argument: cell[argument] for argument in wanted})
                 taken |= wanted
         rest = {name: value for name, value in cell.items() if name not in taken}
-        return Job(labels, functools.partial(make, **rest), options)
+        return Job(labels, functools.partial(make, **rest), rest, options)
 
 
 def _axis(name: str, values: Any, options: dict[str, Any]) -> dict[Any, tuple[Any, Any]]:

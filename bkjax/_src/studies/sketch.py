@@ -57,7 +57,8 @@ def differences(old: Any, new: Any, slack: float, place: str = "") -> Iterator[t
             return
     elif old == new:
         return
-    yield f"{place}={_shown(old)}", f"{place}={_shown(new)}"
+    was, now = _shown(old), _shown(new)
+    yield f"{place}={was}", f"{place}={now}" + (" but with other entries" if was == now else "")
 
 
 def _is_sketch(node: dict[str, Any]) -> bool:
