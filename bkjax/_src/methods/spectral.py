@@ -1,14 +1,27 @@
-"""The spectral norm of a block, from a few products."""
+"""The spectral norm of a block, from a few products.
 
-from typing import Any
+It is written for few XLA kernels, which set the time to compile: sums go through `sums`, and the
+Lanczos loop normalises its own start and fills in its own matrix.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, dot, inner, norm
+from bkjax._src.core.vectors import divide, dot, inner, norm, sums
 from bkjax._src.problems.jacobian import Jacobian
 
-_ITERATIONS = 12
+_ITERATIONS = 12  # enough for 3% on random blocks
+_SQUARINGS = 16  # the 65536th power parts eigenvalues that differ by 10⁻⁴
+
+
+class _Lanczos(NamedTuple):
+    previous: Array  # a unit vector
+    remainder: Array  # the next one, not yet normalised, over `unit`
+    unit: Array  # the largest α so far, which keeps the sums within range
+    tridiagonal: Array
 
 
 def spectral_norm(jacobian: Jacobian, residual: Array, scale: Array) -> Array:
@@ -17,30 +30,47 @@ def spectral_norm(jacobian: Jacobian, residual: Array, scale: Array) -> Array:
     The estimate never exceeds the norm, rounding aside, and on random blocks it is
     within 3% of it.
     """
-    # An irregular part in the start reaches the directions that the residual misses.
+    size = min(_ITERATIONS, residual.size)
+    # Entry (i, j) is written in turn max(i, j): α on the diagonal, and β beside it.
+    i, j = np.indices((size, size), np.int32)
+    turn_of = np.where(abs(i - j) <= 1, np.maximum(i, j), -1)
+
+    def lanczos(turn: Array, state: _Lanczos) -> _Lanczos:
+        previous, remainder, unit, tridiagonal = state
+        # The product comes before the normalisation, so that one pass gives both sums.
+        image = _over(jacobian.matvec(_over(jacobian.rmatvec(remainder), scale)), scale)
+        square, overlap = sums(remainder * remainder, remainder * image)
+        reciprocal = lax.rsqrt(jnp.where(square == 0, 1, square))
+        alpha, beta = overlap * reciprocal**2, unit * square * reciprocal
+        tridiagonal = jnp.where(turn_of == turn, jnp.where(i == j, alpha, beta), tridiagonal)
+        unit = jnp.maximum(unit, alpha)
+        following = (image - alpha * remainder) * reciprocal - beta * previous
+        return _Lanczos(remainder * reciprocal, following / unit, unit, tridiagonal)
+
+    empty = jnp.zeros((size, size), residual.dtype)
+    start = _Lanczos(jnp.zeros_like(residual), _start(residual), jnp.ones_like(scale), empty)
+    return scale * jnp.sqrt(_top_eigenvalue(lax.fori_loop(0, size, lanczos, start).tridiagonal))
+
+
+def _start(residual: Array) -> Array:
+    """The residual's direction, and an irregular part to reach the directions that it misses."""
     rows = jnp.arange(1, residual.size + 1, dtype=jnp.uint32)
     irregular = ((rows * rows * jnp.uint32(2654435761)) >> 8).astype(residual.dtype) - 2**23
     irregular = jnp.where(residual == 0, 0, irregular)
-    start = divide(residual, norm(residual)) + 0.7 * divide(irregular, norm(irregular))
-
-    def lanczos(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        previous, current, coupling = carry
-        image = divide(jacobian.matvec(divide(jacobian.rmatvec(current), scale)), scale)
-        diagonal = inner(current, image)
-        image = image - diagonal * current - coupling * previous
-        coupling = jnp.sqrt(inner(image, image))
-        return (current, divide(image, coupling), coupling), (diagonal, coupling)
-
-    carry = jnp.zeros_like(start), divide(start, norm(start)), jnp.zeros_like(scale)
-    _, (diagonal, coupling) = lax.scan(lanczos, carry, length=min(_ITERATIONS, residual.size))
-    upper = jnp.diag(coupling[:-1], 1)
-    return scale * jnp.sqrt(_top_eigenvalue(jnp.diag(diagonal) + upper + upper.T))
+    direction = _over(residual, norm(residual))
+    one, square = sums(direction * direction, irregular * irregular)
+    return direction + 0.7 * jnp.sqrt(divide(one, square)) * irregular
 
 
 def _top_eigenvalue(matrix: Array) -> Array:
     """By repeated squaring: for so small a matrix, a call to LAPACK costs more than the step."""
 
     def square(_: Array, power: Array) -> Array:
-        return divide(dot(power, power), inner(power, power))  # of trace 1
+        return _over(dot(power, power), inner(power, power))  # of trace 1
 
-    return inner(lax.fori_loop(0, 16, square, matrix), matrix)
+    return inner(lax.fori_loop(0, _SQUARINGS, square, matrix), matrix)
+
+
+def _over(a: Array, size: Array) -> Array:
+    """a / size, where a is 0 whenever size is."""
+    return a / jnp.where(size == 0, 1, size)
