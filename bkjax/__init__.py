@@ -7,13 +7,15 @@ from bkjax._src.core.error import relative_error
 from bkjax._src.core.module import static
 from bkjax._src.core.status import Status
 from bkjax._src.core.version import __version__ as __version__
-from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, mrnbk, nbk
+from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
 from bkjax._src.methods.linearized import linearized_bregman
+from bkjax._src.methods.momentum import Momentum
 from bkjax._src.methods.newton.method import KaczmarzNewton
 from bkjax._src.methods.selection import (
     Cyclic,
     Greedy,
     MaxResidual,
+    Quantile,
     ResidualRandom,
     Selection,
     UniformRandom,
@@ -51,10 +53,12 @@ __all__ = [
     "KaczmarzNewton",
     "MaxResidual",
     "Mirror",
+    "Momentum",
     "NonNegative",
     "PhaseRetrieval",
     "Problem",
     "Quadratic",
+    "Quantile",
     "ResidualRandom",
     "Selection",
     "Shrinkage",
@@ -70,6 +74,7 @@ __all__ = [
     "Weights",
     "abnbk_a",
     "abnbk_c",
+    "abnbk_m",
     "datasets",
     "linearized_bregman",
     "mrnbk",

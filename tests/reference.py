@@ -65,3 +65,12 @@ def kaczmarz_step(A, b, c, z, index, select, weights, step, factor, lam=2.0, sig
         "spectral": 1 / np.linalg.norm(np.sqrt(w_hat)[:, None] * J, 2) ** 2,
     }[step]
     return z - sigma * factor * t * d
+
+
+def momentum_move(step, last, z, lam=2.0):
+    """ABNBK-m's move under soft shrinkage, from ABNBK-a's `step` and the `last` move."""
+    zeros = np.abs(z) <= lam
+    overlap = step[zeros] @ last[zeros]
+    if overlap <= 0:
+        return step
+    return step + overlap / (np.linalg.norm(step) * np.linalg.norm(last)) * last

@@ -1,5 +1,6 @@
-"""The averaging block nonlinear Bregman-Kaczmarz method, and its four named forms."""
+"""The averaging block nonlinear Bregman-Kaczmarz method, and its named forms."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from bkjax._src.core.module import Module
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import choose, divide, norm, norms
 from bkjax._src.methods.base import Iterate, Method, Task, first_status
+from bkjax._src.methods.momentum import Momentum
 from bkjax._src.methods.selection import Greedy, MaxResidual, ResidualRandom, Selection
 from bkjax._src.methods.steps import AdaptiveStep, Block, ConstantStep, Schedule, Step
 from bkjax._src.methods.weights import GradientNormWeights, Weights
@@ -27,12 +29,22 @@ class _State(NamedTuple):
     iterate: Iterate
     dual: Array  # the next point to evaluate
     start_norm: Array
+    last_move: Array | None = None  # kept only for momentum
 
 
 class Kaczmarz(Method):
     """Select a block of equations, average their gradients, and move the dual point.
 
     It stops at ‖F‖ ≤ atol + rtol·‖F(x₀)‖, with `rtol=1e-3` unless given, or at ‖F‖ ≤ 1.5·noise.
+    With gᵢ = ∇Fᵢ(x), a step is
+
+        dual ← dual − t Σ wᵢ Fᵢ gᵢ / ‖gᵢ‖²,    x = ∇φ*(dual)
+
+    Args:
+        select: a `Selection`, which picks the block to sum over; `Greedy()` if None.
+        weights: the `Weights` wᵢ; `GradientNormWeights()` if None.
+        step: the `Step` that sets t; `AdaptiveStep()` if None.
+        momentum: a `Momentum`, which adds a part of the last move; None for the plain step.
 
     >>> method = bkjax.Kaczmarz(bkjax.Greedy(0.2), bkjax.UniformWeights(), bkjax.ExactStep())
     >>> bool(bkjax.solve(lambda x: x**3 + x - 2, jnp.zeros(3), method=method).success)
@@ -42,18 +54,24 @@ class Kaczmarz(Method):
     select: Selection
     weights: Weights
     step: Step
+    # By keyword and with a default, so that a subclass may add fields or set only the three above.
+    momentum: Momentum | None = dataclasses.field(default=None, kw_only=True)
 
     def __init__(
         self,
         select: Selection | None = None,
         weights: Weights | None = None,
         step: Step | None = None,
+        *,
+        momentum: Momentum | None = None,
     ) -> None:
         rules: dict[str, tuple[Module, type]] = {
             "select": (select or Greedy(), Selection),
             "weights": (weights or GradientNormWeights(), Weights),
             "step": (step or AdaptiveStep(), Step),
         }
+        if momentum is not None:
+            rules["momentum"] = momentum, Momentum
         for name, (rule, kind) in rules.items():
             if not isinstance(rule, kind):
                 raise TypeError(
@@ -71,7 +89,7 @@ class Kaczmarz(Method):
         index: Array,
         key: Array,
     ) -> tuple[Array, Block]:
-        """The next dual point, and the block that led to it."""
+        """The next dual point before any momentum, and the block that led to it."""
         mask = self.select(residual, index, key)
         factors = self.weights(mask, residual, jacobian)
         residual = factors * residual
@@ -90,14 +108,24 @@ class Kaczmarz(Method):
         else:
             dual = task.system.layout.normal(task.key)
         iterate = Iterate.unevaluated(task.mirror.primal(dual), dual)
-        return _State(iterate, dual, iterate.residual_norm)
+        last_move = jnp.zeros_like(dual) if isinstance(self.momentum, Momentum) else None
+        return _State(iterate, dual, iterate.residual_norm, last_move)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         x = task.mirror.primal(state.dual)
         residual, jacobian = task.system.linearize(x)
         key = jax.random.fold_in(task.key, index)
         dual, block = self.move(task.mirror, x, state.dual, residual, jacobian, index, key)
+        move = None
+        if isinstance(self.momentum, Momentum) and state.last_move is not None:
+            move = self.momentum(dual - state.dual, state.last_move, task.mirror, state.dual)
+            dual = state.dual + move
 
+        noise, credible, trusted = task.noise, jnp.array(True), self.select.trusted(residual)
+        if trusted is not None:
+            residual = jnp.where(trusted, residual, 0)
+            noise *= jnp.sqrt(self.select.noise_share(jnp.mean(trusted, dtype=residual.dtype)))
+            credible = _is_credible(x, trusted)
         length, (x_norm, dual_norm) = norm(residual), norms(x, dual)
         start_norm = jnp.where(index == 0, length, state.start_norm)
         tolerance = task.atol + (_RTOL if task.rtol is None else task.rtol) * start_norm
@@ -105,32 +133,85 @@ class Kaczmarz(Method):
         at_rounding = length <= 100 * task.eps * (start_norm + block.slope * x_norm / 10)
         status = first_status(
             (~finite, Status.NON_FINITE),
-            (length <= tolerance, Status.CONVERGED),
-            (length <= _DISCREPANCY * task.noise, Status.NOISE_LEVEL),
+            (credible & (length <= tolerance), Status.CONVERGED),
+            (credible & (length <= _DISCREPANCY * noise), Status.NOISE_LEVEL),
             (~jnp.isfinite(dual_norm), Status.NON_FINITE),
             ((block.slope == 0) & self.select.repeats, Status.ZERO_GRADIENT),
-            ((index >= task.max_steps) & at_rounding, Status.PRECISION),
+            ((index >= task.max_steps) & at_rounding & credible, Status.PRECISION),
         )
         here = Iterate(x, state.dual, length, tolerance, jnp.sum(block.mask, dtype="int32"), status)
         iterate = choose(finite, here, state.iterate)._replace(status=status)
-        return _State(iterate, dual, start_norm)
+        return _State(iterate, dual, start_norm, move)
+
+
+def _is_credible(x: Array, trusted: Array) -> Array:
+    """Whether a fit of the trusted equations says that the others are the wrong ones.
+
+    With enough nonzeros, x can fit any choice of equations, sound or not. So x must be too sparse
+    for that, or any two choices must share as many equations as there are unknowns.
+    """
+    parts = 2 if jnp.iscomplexobj(x) else 1
+    kept = jnp.count_nonzero(trusted)
+    sparse = 2 * parts * jnp.count_nonzero(x) <= kept
+    determined = 2 * kept - trusted.size >= parts * x.size
+    return sparse | determined | (kept == trusted.size)
 
 
 def nbk() -> Kaczmarz:
-    """NBK: one equation, drawn with probability Fᵢ²/‖F‖²; dual ← dual − σ Fᵢ gᵢ / ‖gᵢ‖²."""
+    """NBK: one equation, drawn with probability Fᵢ²/‖F‖²; dual ← dual − σ Fᵢ gᵢ / ‖gᵢ‖².
+
+    >>> bkjax.nbk().select
+    ResidualRandom()
+    """
     return Kaczmarz(ResidualRandom(), GradientNormWeights(), AdaptiveStep(1.0))
 
 
 def mrnbk() -> Kaczmarz:
-    """MRNBK: the equation with the largest residual; dual ← dual − σ Fᵢ gᵢ / ‖gᵢ‖²."""
+    """MRNBK: the equation with the largest residual; dual ← dual − σ Fᵢ gᵢ / ‖gᵢ‖².
+
+    >>> bkjax.mrnbk().select
+    MaxResidual()
+    """
     return Kaczmarz(MaxResidual(), GradientNormWeights(), AdaptiveStep(1.0))
 
 
 def abnbk_c(alpha: ArrayLike | Schedule = 1.9, theta: ArrayLike = 0.1) -> Kaczmarz:
-    """ABNBK-c: the block Fᵢ² ≥ θ max Fⱼ²; dual ← dual − σα JᵀF / ‖J‖₂² on the block."""
+    """ABNBK-c: dual ← dual − σα JᵀF / ‖J‖₂² on a greedy block.
+
+    Args:
+        alpha: α, in (0, 2), or an Optax schedule of the step count.
+        theta: θ, in (0, 1]. The block is Fᵢ² ≥ θ max Fⱼ², so a smaller θ takes more equations.
+
+    >>> bkjax.abnbk_c(theta=0.2).select
+    Greedy(theta=0.2)
+    """
     return Kaczmarz(Greedy(theta), GradientNormWeights(), ConstantStep(alpha))
 
 
 def abnbk_a(delta: ArrayLike | Schedule = 1.3, theta: ArrayLike = 0.1) -> Kaczmarz:
-    """ABNBK-a: the block Fᵢ² ≥ θ max Fⱼ²; dual ← dual − σδ (‖F‖²/‖JᵀF‖²) JᵀF on the block."""
+    """ABNBK-a: dual ← dual − σδ (‖F‖²/‖JᵀF‖²) JᵀF on a greedy block.
+
+    Args:
+        delta: δ, in (0, 2), or an Optax schedule of the step count.
+        theta: θ, in (0, 1]. The block is Fᵢ² ≥ θ max Fⱼ², so a smaller θ takes more equations.
+
+    >>> bkjax.abnbk_a(delta=1.0).step
+    AdaptiveStep(factor=1.0, schedule=None)
+    """
     return Kaczmarz(Greedy(theta), GradientNormWeights(), AdaptiveStep(delta))
+
+
+def abnbk_m(delta: ArrayLike | Schedule = 1.3, theta: ArrayLike = 0.1) -> Kaczmarz:
+    """ABNBK-m: ABNBK-a with `Momentum`. It is ours, not the paper's.
+
+    dual ← dual + step + β·last, where `step` is ABNBK-a's, `last` is the move before, and β in
+    [0, 1] is how far they agree on the zero entries. It shortens the waits for a dual to pass λ.
+
+    Args:
+        delta: δ, in (0, 2), or an Optax schedule of the step count.
+        theta: θ, in (0, 1]. The block is Fᵢ² ≥ θ max Fⱼ², so a smaller θ takes more equations.
+
+    >>> bkjax.abnbk_m().momentum
+    Momentum()
+    """
+    return Kaczmarz(Greedy(theta), GradientNormWeights(), AdaptiveStep(delta), momentum=Momentum())

@@ -30,7 +30,16 @@ class Block(NamedTuple):
 
 
 class Step(Module):
-    """A subclass defines `__call__`."""
+    """How far the dual point moves. A subclass defines `__call__`.
+
+    The block has the unit `normal` of its averaged hyperplane, and x's `distance` from that.
+
+    >>> class Halfway(bkjax.Step):
+    ...     def __call__(self, block, mirror, x, dual, index):
+    ...         return mirror.sigma * block.distance / 2
+    >>> bkjax.Kaczmarz(step=Halfway()).step
+    Halfway()
+    """
 
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:
         """The length t of the move dual ← dual − t·block.normal."""
@@ -64,7 +73,13 @@ class _Relaxed(Step):
 
 
 class AdaptiveStep(_Relaxed):
-    """dual ← dual − σδ (‖F‖² / ‖JᵀF‖²) JᵀF on the block. It needs nothing beyond JᵀF."""
+    """dual ← dual − σδ (‖F‖² / ‖JᵀF‖²) JᵀF on the block. It needs nothing beyond JᵀF.
+
+    Args:
+        delta: δ, in (0, 2), or an Optax schedule of the step count.
+
+    >>> method = bkjax.Kaczmarz(step=bkjax.AdaptiveStep(optax.linear_schedule(1.6, 1.0, 50)))
+    """
 
     _name = "delta"
 
@@ -77,7 +92,15 @@ class AdaptiveStep(_Relaxed):
 
 
 class ConstantStep(_Relaxed):
-    """dual ← dual − σα JᵀF / ‖J‖² on the block, in the "spectral" or the "frobenius" norm."""
+    """dual ← dual − σα JᵀF / ‖J‖² on the block.
+
+    Args:
+        alpha: α, in (0, 2), or an Optax schedule of the step count.
+        norm: "spectral", estimated from 12 pairs of products, or "frobenius", whose steps are
+            much shorter.
+
+    >>> method = bkjax.Kaczmarz(step=bkjax.ConstantStep(1.0, norm="frobenius"))
+    """
 
     norm: Literal["spectral", "frobenius"] = static()
     _name = "alpha"
@@ -104,7 +127,10 @@ class ConstantStep(_Relaxed):
 class ExactStep(Step):
     """The Bregman projection onto the averaged hyperplane, by a bracketed Newton iteration.
 
-    Where a constraint keeps x from the hyperplane, it takes the adaptive step with δ = 1.
+    dual ← dual − t JᵀF, for the t with ⟨JᵀF, x − ∇φ*(dual − t JᵀF)⟩ = ‖F‖² on the block. Where a
+    constraint keeps x from the hyperplane, it takes the adaptive step with δ = 1.
+
+    >>> exact_mrnbk = bkjax.Kaczmarz(bkjax.MaxResidual(), step=bkjax.ExactStep())
     """
 
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:

@@ -12,7 +12,14 @@ from bkjax._src.problems.jacobian import Jacobian
 
 
 class Weights(Module):
-    """A subclass defines `__call__`."""
+    """The weights wᵢ in the direction Σ ŵᵢ Fᵢ gᵢ, with ŵᵢ = wᵢ / ‖gᵢ‖². Define `__call__`.
+
+    >>> class Damped(bkjax.Weights):
+    ...     def __call__(self, block, residual, jacobian):
+    ...         return block / (1 + jacobian.row_norms(block))
+    >>> bkjax.Kaczmarz(weights=Damped()).weights
+    Damped()
+    """
 
     def __call__(self, block: Array, residual: Array, jacobian: Jacobian) -> Array:
         """√ŵᵢ for each equation, up to a common factor, and 0 outside the mask `block`."""
@@ -20,14 +27,24 @@ class Weights(Module):
 
 
 class GradientNormWeights(Weights):
-    """wᵢ ∝ ‖gᵢ‖². The norms cancel, so the direction is one VJP of the masked residual."""
+    """wᵢ ∝ ‖gᵢ‖². The norms cancel, so the direction is one VJP of the masked residual.
+
+    >>> J = bkjax.DenseJacobian(jnp.array([[2.0, 0.0], [0.0, 4.0]]))
+    >>> bkjax.GradientNormWeights()(jnp.array([True, True]), jnp.ones(2), J).tolist()
+    [1.0, 1.0]
+    """
 
     def __call__(self, block: Array, residual: Array, jacobian: Jacobian) -> Array:
         return block.astype(residual.dtype)
 
 
 class UniformWeights(Weights):
-    """Equal wᵢ: blind to each equation's scale, at the price of each selected gradient's norm."""
+    """Equal wᵢ: blind to each equation's scale, at the price of each selected gradient's norm.
+
+    >>> J = bkjax.DenseJacobian(jnp.array([[2.0, 0.0], [0.0, 4.0]]))
+    >>> bkjax.UniformWeights()(jnp.array([True, True]), jnp.ones(2), J).tolist()
+    [0.5, 0.25]
+    """
 
     def __call__(self, block: Array, residual: Array, jacobian: Jacobian) -> Array:
         return divide(1, jacobian.row_norms(block))
