@@ -92,7 +92,8 @@ class Closure(Module):
             if any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__)):
                 raise TypeError(
                     f"{name} cannot be traced by JAX. Write it with jax.numpy, not numpy, scipy "
-                    "or math, and with jnp.where in place of an `if` on values."
+                    "or math, and with jnp.where in place of an `if` on values. SciPy sparse "
+                    "matrices and pandas objects can be traced only if they come through `args`."
                 ) from error
             error.add_note(f"Raised by {name} on an input of shape {jax.tree.map(np.shape, like)}.")
             raise

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bkjax._src.core import foreign
+
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 _RESCALE = "rescale the problem, or use float64 data with jax_enable_x64"
 
@@ -38,17 +40,22 @@ def lists_as_arrays(tree: Any) -> Any:
 
 
 def as_array(value: Any, name: str) -> Any:
-    """A JAX array as it is, and anything else as a NumPy array, which costs no compilation."""
+    """A JAX array as it is, and anything else as a NumPy array, which costs no compilation.
+
+    Sparse matrices are made dense; `containers.as_matrix` keeps them sparse.
+    """
+    foreign.refuse_operator(value, name)
+    kind, value = type(value).__name__, foreign.dense(value)
     if isinstance(value, jax.Array):
         return value
     if is_traced(value):
         return jnp.asarray(value)
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{name} must be an array of numbers; got {type(value).__name__}")
+        raise TypeError(f"{name} must be an array of numbers; got {kind}")
     return array
 
 
@@ -76,7 +83,7 @@ def working_dtype(*values: Any) -> np.dtype:
 
     Lists, Python numbers and integer arrays follow the rest, as JAX's weak types do.
     """
-    dtypes = [value.dtype for value in values if hasattr(value, "dtype")]
+    dtypes = [dtype for dtype in map(foreign.dtype_of, values) if dtype is not None]
     strong = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
     dtype: Any = np.float32 if strong else np.float64
     for other in strong:
@@ -94,7 +101,7 @@ def as_floats(tree: Any, name: str) -> Any:
         warn_if_rounded({name: leaf})
         return array
 
-    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+    return jax.tree.map(convert, tree, is_leaf=lambda v: is_numbers(v) or foreign.is_jax_sparse(v))
 
 
 def finite_as(array: Any, dtype: np.dtype, name: str) -> Any:
@@ -122,6 +129,7 @@ def require_finite(array: Any, name: str) -> None:
 def warn_if_rounded(values: Mapping[str, Any]) -> None:
     """Explain, once, that double-precision data is about to lose digits, since x64 is off."""
     for name, value in values.items():
+        value = foreign.stored(value)
         if _is_rounded(value):
             dtype = jax.dtypes.canonicalize_dtype(value.dtype)
             warn(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bkjax._src.core.foreign import dense, is_series
 from bkjax._src.core.inputs import is_traced, lists_as_arrays
 
 M = TypeVar("M", bound="Module")
@@ -47,6 +48,8 @@ class Module:
         for name, value in vars(self).items():
             if isinstance(value, list | dict):
                 vars(self)[name] = lists_as_arrays(value)
+            elif is_series(value):
+                vars(self)[name] = dense(value)
         enforce(self.requirements())
 
     def requirements(self) -> Iterator[Requirement]:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.closure import Closure
-from bkjax._src.core.inputs import lists_as_arrays, require_finite, warn_if_rounded
+from bkjax._src.core.forms import close_over
+from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import all_finite
 from bkjax._src.problems.base import Problem
 
@@ -19,10 +19,7 @@ class Function(Problem):
     closure: Closure
 
     def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
-        args = lists_as_arrays(args)
-        leaves = jax.tree.leaves_with_path(args)
-        warn_if_rounded({f"args{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves})
-        vars(self).update(closure=Closure(function, x, args, name="F"))
+        vars(self).update(closure=close_over(function, x, args, name="F"))
 
     def residual(self, x: Any) -> Any:
         return self.closure(x)
