@@ -252,6 +252,6 @@ def test_no_memory_and_ctrl_c_end_in_one_line(
 
 def test_demo(capsys):
     assert main(["demo"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:]]
-    assert [row[0] for row in rows] == ["nbk", "mrnbk", "abnbk-c", "abnbk-a", "default"]
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:9]]
+    assert [row[0] for row in rows] == ["nbk", "mrnbk", "abnbk-c", "abnbk-a", "abnbk-m", "default"]
     assert all(float(row[4]) < 1e-2 for row in rows[2:])
