@@ -161,15 +161,20 @@ def compare_momentum(report: Report, done: list[tuple[Row, Results]]) -> None:
         ratio = geometric_mean(values[1] / values[0])
         return [f"{title}, geometric mean", *map(geometric_mean, values), ratio]
 
+    def longest(title: str, steps: list[np.ndarray]) -> list[Any]:
+        plain, ours = (counts.max(initial=0) for counts in steps)
+        return [title, plain, ours, f"{ours / plain:.2f}"]
+
     steps, times = pair("steps"), [1e3 * seconds for seconds in pair("seconds")]
-    longest = [int(counts.max()) for counts in steps]
+    found = [error < RECOVERED for error in pair("error")]
     lines = [
         means("steps", steps),
-        ["longest run", *longest, f"{longest[1] / longest[0]:.2f}"],
+        longest("longest run", steps),
+        longest("longest run that recovers", [k[ok] for k, ok in zip(steps, found, strict=True)]),
         # The start is evaluated too, at the cost of a step.
         means("ms a step", [t / (k + 1) for t, k in zip(times, steps, strict=True)]),
         means("ms a solve", times),
-        ["recovered", *(f"{np.sum(e < RECOVERED)}/{len(e)}" for e in pair("error")), ""],
+        ["recovered", *(f"{ok.sum()}/{ok.size}" for ok in found), ""],
     ]
     report.table("paper-momentum", ["over all solves", "ABNBK-a", "ABNBK-m", "ratio"], lines)
 
