@@ -7,6 +7,9 @@ from bkjax._src.core.error import relative_error
 from bkjax._src.core.module import static
 from bkjax._src.core.status import Status
 from bkjax._src.core.version import __version__ as __version__
+from bkjax._src.losses.base import Loss
+from bkjax._src.losses.normal import Robust, Squared
+from bkjax._src.losses.poisson import Poisson
 from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
 from bkjax._src.methods.linearized import linearized_bregman
 from bkjax._src.methods.momentum import Momentum
@@ -24,12 +27,14 @@ from bkjax._src.methods.steps import AdaptiveStep, ConstantStep, ExactStep, Step
 from bkjax._src.methods.weights import GradientNormWeights, UniformWeights, Weights
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.basis import InBasis
+from bkjax._src.mirrors.box import Box
 from bkjax._src.mirrors.shrinkage import Euclidean, GroupSparse, NonNegative, Shrinkage, Sparse
 from bkjax._src.mirrors.simplex import Simplex
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import DenseJacobian
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
+from bkjax._src.solver.errors import standard_errors
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import solve
@@ -39,6 +44,7 @@ from bkjax._src.studies.trials import trials
 
 __all__ = [
     "AdaptiveStep",
+    "Box",
     "ConstantStep",
     "Cyclic",
     "DenseJacobian",
@@ -51,20 +57,24 @@ __all__ = [
     "InBasis",
     "Kaczmarz",
     "KaczmarzNewton",
+    "Loss",
     "MaxResidual",
     "Mirror",
     "Momentum",
     "NonNegative",
     "PhaseRetrieval",
+    "Poisson",
     "Problem",
     "Quadratic",
     "Quantile",
     "ResidualRandom",
+    "Robust",
     "Selection",
     "Shrinkage",
     "Simplex",
     "Solution",
     "Sparse",
+    "Squared",
     "Status",
     "Step",
     "Sweep",
@@ -81,6 +91,7 @@ __all__ = [
     "nbk",
     "relative_error",
     "solve",
+    "standard_errors",
     "static",
     "sweep",
     "trials",

@@ -53,8 +53,8 @@ class Layout:
         ]
         return self.structure.unflatten(leaves)
 
-    def spread(self, parameter: Any, name: str) -> Array:
-        """One value for each unknown, from a scalar, an array or a pytree that broadcasts to x."""
+    def spread(self, parameter: Any, name: str, of: str = "x") -> Array:
+        """One value for each entry, from a scalar, an array or a pytree that broadcasts to them."""
         parameter = jax.tree.map(jnp.asarray, parameter)
         if isinstance(parameter, Array) and parameter.shape in ((), (self.size,)):
             return parameter
@@ -66,7 +66,7 @@ class Layout:
             got = jax.tree.map(jnp.shape, parameter)
             wanted = self.structure.unflatten(self.shapes)
             raise ValueError(
-                f"{name} has shape {got}, which does not broadcast to the shape of x, {wanted}"
+                f"{name} has shape {got}, which does not broadcast to the shape of {of}, {wanted}"
             ) from None
 
     def normal(self, key: Array) -> Array:

@@ -1,13 +1,18 @@
 """Why a solve ended."""
 
 import enum
+from typing import Any
 
 RUNNING = -1
 """The status of a solve that has not ended. Users never see it."""
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`. The first three are successes."""
+    """The values of `Solution.status`. The first three and FITTED are successes.
+
+    >>> bkjax.Status.CONVERGED.message
+    'The residual meets the tolerance.'
+    """
 
     CONVERGED = 0
     NOISE_LEVEL = 1
@@ -18,6 +23,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 6
     PRECISION = 7
     INVALID_INPUT = 8
+    FITTED = 9
 
     @property
     def message(self) -> str:
@@ -25,7 +31,13 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def is_success(status: Any) -> Any:
+    """Which of an array of statuses are successes."""
+    return (status <= int(Status.AMBIGUOUS)) | (status == int(Status.FITTED))
+
+
 _MESSAGES = {
+    Status.FITTED: "The fit has converged: no small change of x lowers the loss.",
     Status.CONVERGED: "The residual meets the tolerance.",
     Status.NOISE_LEVEL: "The residual has reached the given noise level.",
     Status.AMBIGUOUS: (
@@ -34,11 +46,12 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "No root was found in max_steps steps. Try a larger max_steps or another start; if the "
-        "data are noisy, pass noise. The equations may have no root."
+        "data are noisy, pass noise or a loss. The equations may have no root."
     ),
     Status.STALLED: (
         "The residual stopped falling above the tolerance, and restarts found nothing better; x is "
-        "the best fit. If the data are noisy, pass noise; otherwise try another start or key."
+        "the best fit. If the data are noisy, pass noise or a loss. If x need not be sparse, try "
+        "mirror=bkjax.Euclidean(); otherwise another start, or a larger max_steps."
     ),
     Status.ZERO_GRADIENT: (
         "The selected equations have a zero gradient at x, so no step can be taken. Try another "

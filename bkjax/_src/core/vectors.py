@@ -11,7 +11,7 @@ from jax import Array, lax
 from bkjax._src.core.meshes import across_meshes
 
 # Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
-_SHORT = 4096
+SHORT = 4096
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -36,14 +36,14 @@ def sums(*arrays: Array) -> list[Array]:
     the number of kernels is what sets the time to compile.
     """
     terms = [a.astype(jnp.int32) if a.dtype == bool else a for a in arrays]
-    if len(terms[0]) > _SHORT:
+    if len(terms[0]) > SHORT:
         return [jnp.sum(term, axis=0, dtype=term.dtype) for term in terms]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return list(lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,)))
 
 
-def norms(*arrays: Array) -> Array:
-    """The 2-norm of each array over its first axis, stacked.
+def norms(*arrays: Array) -> list[Array]:
+    """The 2-norm of each array over its first axis.
 
     Squares that underflow would let a small residual pass for zero. So, as in BLAS, the sum is
     taken at three scales, and the one that stayed in range is used.
@@ -60,24 +60,37 @@ def norms(*arrays: Array) -> Array:
     def out_of_range(plain: Array) -> tuple[Array, Array]:
         return plain < limits.tiny / limits.eps**2, plain == jnp.inf
 
-    def at_three_scales() -> Array:
-        totals = sums(*(scaled_squares(a, f) for a in arrays for f in (1, shift, 1 / shift)))
-        plain, raised, lowered = (jnp.stack(totals[i::3]) for i in range(3))
+    def in_range(plain: Array, raised: Array, lowered: Array) -> Array:
         small, large = out_of_range(plain)
         root = jnp.sqrt(jnp.where(small, raised, jnp.where(large, lowered, plain)))
         return jnp.where(small, root / shift, jnp.where(large, root * shift, root))
 
-    if len(arrays[0]) <= _SHORT:
+    def at_three_scales() -> list[Array]:
+        totals = sums(*(scaled_squares(a, f) for a in arrays for f in (1, shift, 1 / shift)))
+        return [in_range(*totals[i : i + 3]) for i in range(0, len(totals), 3)]
+
+    if len(arrays[0]) <= SHORT:
         return at_three_scales()
     # Long vectors take a pass for each sum, so the other two scales wait until they are needed.
-    plain = jnp.stack(sums(*map(squares, arrays)))
-    needed = jnp.any(jnp.logical_or(*out_of_range(plain)))
-    return lax.cond(needed, at_three_scales, lambda: jnp.sqrt(plain))
+    plain = sums(*map(squares, arrays))
+    needed = jnp.any(jnp.logical_or(*out_of_range(jnp.stack(plain))))
+    return lax.cond(needed, at_three_scales, lambda: list(map(jnp.sqrt, plain)))
 
 
 def norm(a: Array) -> Array:
     """The 2-norm over the first axis, safe from underflow and overflow."""
     return norms(a)[0]
+
+
+def largest(values: Array) -> tuple[Array, Array]:
+    """The greatest of `values` that is not NaN, and its first place, in one kernel."""
+
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_later = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(is_later, b[0], a[0]), lax.select(is_later, b[1], a[1])
+
+    start = np.array(-np.inf, values.dtype), np.int32(0)
+    return lax.reduce((values, lax.iota("int32", values.size)), start, combine, (0,))
 
 
 def divide(a: Any, b: Any) -> Array:
@@ -97,4 +110,4 @@ def all_finite(tree: Any) -> Array:
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -1,7 +1,6 @@
 """What a mirror must provide."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 from jax import Array
@@ -11,28 +10,18 @@ from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Module
 from bkjax._src.core.vectors import inner
 
-if TYPE_CHECKING:
-    from bkjax._src.mirrors.shrinkage import Shrinkage
-
-
-class Chart(NamedTuple):
-    """Coordinates in which a mirror's solutions have exact zeros, for the default method.
-
-    The linear `decode` maps coefficients to x, and `encode` back; None stands for the identity.
-    With `unit_sum`, the coefficients must also add up to 1.
-    """
-
-    shrinkage: "Shrinkage"
-    encode: Callable[[Array], Array] | None = None
-    decode: Callable[[Array], Array] | None = None
-    unit_sum: bool = False
-
 
 class Mirror(Module):
     """A σ-strongly convex function φ. Among the roots of F, the methods look for a small φ.
 
     A subclass needs `primal` and `dual`, and a `sigma` if that is not 1. Inside `solve`, its
-    methods see the unknowns as one flat vector.
+    methods see the unknowns as one flat vector. Such a mirror serves the Kaczmarz methods; for the
+    default method too, derive from `Shrinkage`.
+
+    >>> class Cube(bkjax.Mirror):    # φ(x) = ½‖x‖² on the cube |x| ≤ 1
+    ...     primal = dual = lambda self, point: jnp.clip(point, -1, 1)
+    >>> Cube().primal(jnp.array([0.5, 3.0])).tolist()
+    [0.5, 1.0]
     """
 
     if TYPE_CHECKING:
@@ -74,9 +63,3 @@ class Mirror(Module):
     def for_layout(self, layout: Layout) -> "Mirror":
         """This mirror, acting on the flat vector of `layout`."""
         return self
-
-    def as_chart(self) -> Chart:
-        raise TypeError(
-            f"The default method cannot use the mirror {type(self).__name__}. Choose a Kaczmarz "
-            "method, such as method=bkjax.abnbk_a(), or derive the mirror from bkjax.Shrinkage."
-        )

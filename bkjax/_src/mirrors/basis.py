@@ -12,14 +12,18 @@ from jax.typing import ArrayLike
 
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import static
-from bkjax._src.mirrors.base import Chart, Mirror
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.chart import Chart, chart_of
 
 
 class InBasis(Mirror):
     """φ(x) = mirror(analysis(x)), for an orthonormal linear map `analysis` and its inverse.
 
-    Both functions take and return values shaped like x. `InBasis.dct` and `InBasis.haar` are
-    ready-made bases.
+    `InBasis.dct` and `InBasis.haar` are ready-made bases.
+
+    Args:
+        mirror: the mirror on the coefficients.
+        analysis, synthesis: from x to coefficients, and back. Both keep the shape of x.
 
     >>> mirror = bkjax.InBasis.haar(bkjax.Sparse(1.0))
     >>> np.round(mirror.primal(jnp.array([2.0, 2.5, 1.5, 2.0])), 5).tolist()
@@ -81,8 +85,10 @@ class InBasis(Mirror):
 
         return InBasis(self.mirror.for_layout(layout), flat(self.analysis), flat(self.synthesis))
 
-    def as_chart(self) -> Chart:
-        inner = self.mirror.as_chart()
+    def as_chart(self) -> Chart | None:
+        inner = chart_of(self.mirror)
+        if inner is None:
+            return None
         encode, decode = inner.encode or (lambda x: x), inner.decode or (lambda x: x)
         return inner._replace(
             encode=lambda x: encode(self._coefficients(x)),

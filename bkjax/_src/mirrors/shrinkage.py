@@ -13,7 +13,8 @@ from bkjax._src.core.inputs import as_array, as_real, is_numbers, is_traced, one
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Requirement, replace, shown
 from bkjax._src.core.vectors import divide, inner, squares
-from bkjax._src.mirrors.base import Chart, Mirror
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.chart import Chart
 
 
 class Shrinkage(Mirror):
@@ -21,6 +22,16 @@ class Shrinkage(Mirror):
 
     A subclass may change the cone (`project`) or the grouping (`magnitude`), and then works with
     every method, the default one too.
+
+    Args:
+        lam: λ: a number, or an array or pytree that broadcasts to x; 0 leaves an entry free.
+        sigma: σ.
+
+    >>> class NonPositive(bkjax.Shrinkage):
+    ...     def project(self, x):
+    ...         return jnp.minimum(x, 0)
+    >>> NonPositive(1.0).primal(jnp.array([3.0, -3.0])).tolist()
+    [0.0, -2.0]
     """
 
     lam: Any
@@ -63,31 +74,49 @@ class Shrinkage(Mirror):
         sigma = as_real(self.sigma, "sigma")
         yield (sigma > 0) & (sigma < np.inf), f"sigma must be finite and positive{shown(sigma)}"
 
-    def tangent_at(self, x: Array, vector: Array) -> Array:
-        signed = self.project(-jnp.ones_like(x)) != 0
-        return jnp.where((self.magnitude(x) > 0) | ((self.lam == 0) & signed), vector, 0)
-
     def for_layout(self, layout: Layout) -> "Shrinkage":
         lam = layout.spread(self.lam, "lam").astype(layout.real_dtype)
         sigma = one_number(self.sigma, "sigma", or_shape=(layout.size,))
         return replace(self, lam=lam, sigma=sigma)
 
     def as_chart(self) -> Chart:
-        return Chart(self)
+        def own(name: str) -> Any:
+            is_plain = getattr(type(self), name) is getattr(Shrinkage, name)
+            return None if is_plain else getattr(self, name)
+
+        with_lam = lambda lam: replace(self, lam=lam, sigma=1.0)
+        return Chart(self.lam, with_lam, own("project"), own("magnitude"))
+
+
+def _init_with_default_lam(self: Shrinkage, lam: Any = 2.0, sigma: ArrayLike = 1.0) -> None:
+    """λ = 2 is the paper's."""
+    Shrinkage.__init__(self, lam, sigma)
 
 
 class Sparse(Shrinkage):
     """φ(x) = λ‖x‖₁ + σ/2 ‖x‖². Its primal map is soft shrinkage.
 
-    `lam` is a number, or an array or pytree that broadcasts to x; 0 leaves an entry free.
+    Args:
+        lam: λ: a number, or an array or pytree that broadcasts to x; 0 leaves an entry free. The
+            default method ignores its size. For a Kaczmarz method, 2 suits entries of size 1.
+        sigma: σ.
 
-    >>> bkjax.Sparse(2.0).primal(jnp.array([3.0, -1.0, -2.5])).tolist()
+    >>> bkjax.Sparse().primal(jnp.array([3.0, -1.0, -2.5])).tolist()
     [1.0, 0.0, -0.5]
     """
 
+    __init__ = _init_with_default_lam
+
 
 class Euclidean(Shrinkage):
-    """φ(x) = σ/2 ‖x‖²: no sparsity. It gives the ordinary nonlinear Kaczmarz methods."""
+    """φ(x) = σ/2 ‖x‖²: no sparsity. It gives the ordinary nonlinear Kaczmarz methods.
+
+    Args:
+        sigma: σ.
+
+    >>> bkjax.Euclidean(2.0).primal(jnp.array([3.0, -1.0])).tolist()
+    [1.5, -0.5]
+    """
 
     def __init__(self, sigma: ArrayLike = 1.0) -> None:
         vars(self).update(lam=0.0, sigma=sigma)
@@ -95,7 +124,16 @@ class Euclidean(Shrinkage):
 
 
 class NonNegative(Shrinkage):
-    """φ(x) = λ‖x‖₁ + σ/2 ‖x‖² on x ≥ 0, for real unknowns."""
+    """φ(x) = λ‖x‖₁ + σ/2 ‖x‖² on x ≥ 0, for real unknowns.
+
+    Args:
+        lam, sigma: as for `Sparse`. `NonNegative(0)` is the constraint alone, without sparsity.
+
+    >>> bkjax.NonNegative().primal(jnp.array([3.0, -5.0])).tolist()
+    [1.0, 0.0]
+    """
+
+    __init__ = _init_with_default_lam
 
     def project(self, x: Array) -> Array:
         if jnp.iscomplexobj(x):
@@ -106,8 +144,10 @@ class NonNegative(Shrinkage):
 class GroupSparse(Shrinkage):
     """φ(x) = Σ λ‖x_g‖₂ + σ/2 ‖x‖², summed over groups g, which are zero or nonzero as a whole.
 
-    `groups` gives each entry an integer label from 0 to n − 1, as an array or pytree that
-    broadcasts to x. A per-entry `lam` must be the same within a group.
+    Args:
+        lam, sigma: as for `Sparse`. A per-entry `lam` must be the same within a group.
+        groups: an integer label from 0 to n − 1 for each entry, as an array or pytree that
+            broadcasts to x.
 
     >>> mirror = bkjax.GroupSparse(2.5, [0, 0, 1])
     >>> mirror.primal(jnp.array([3.0, 4.0, 2.0])).tolist()

@@ -7,7 +7,8 @@ from jax.scipy.special import xlogy
 
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.vectors import divide
-from bkjax._src.mirrors.base import Chart, Mirror
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.chart import Chart
 from bkjax._src.mirrors.shrinkage import NonNegative
 
 
@@ -15,6 +16,9 @@ class Simplex(Mirror):
     """φ(x) = Σ xⱼ log xⱼ on x ≥ 0 with Σ xⱼ = 1. Its primal map is the softmax.
 
     Kaczmarz methods keep every entry positive; the default method returns exact zeros.
+
+    >>> bkjax.Simplex().primal(jnp.zeros(4)).tolist()
+    [0.25, 0.25, 0.25, 0.25]
     """
 
     def primal(self, dual: Array) -> Array:
@@ -22,7 +26,7 @@ class Simplex(Mirror):
 
     def dual(self, x: Array) -> Array:
         # Zeros get a small mass, since they could never leave log 0.
-        x = normalise(jnp.maximum(x, 0))
+        x = _normalise(jnp.maximum(x, 0))
         return jnp.log(jnp.where(x > 0, x, jnp.finfo(x.dtype).eps / x.size))
 
     def value(self, x: Array) -> Array:
@@ -37,19 +41,17 @@ class Simplex(Mirror):
         # The curvature is the variance of `direction` under x: at most a quarter of its range².
         return divide(4, jnp.ptp(direction) ** 2)
 
-    def tangent_at(self, x: Array, vector: Array) -> Array:
-        return jnp.where(x > 0, vector - jnp.mean(vector, where=x > 0), 0)
-
     def for_layout(self, layout: Layout) -> Mirror:
         if layout.dtype.kind == "c":
             raise TypeError("Simplex needs real unknowns")
         return self
 
     def as_chart(self) -> Chart:
-        return Chart(NonNegative(1.0), unit_sum=True)
+        encode = lambda x: _normalise(jnp.maximum(x, 0))
+        return NonNegative(1.0).as_chart()._replace(encode=encode, decode=_normalise, gauge=jnp.sum)
 
 
-def normalise(mass: Array) -> Array:
+def _normalise(mass: Array) -> Array:
     """`mass` scaled to a sum of 1, or the uniform distribution if there is none."""
     total = jnp.sum(mass)
     return jnp.where(total > 0, divide(mass, total), 1 / mass.size)

@@ -1,6 +1,6 @@
 """What a problem must provide."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,24 +8,17 @@ from jax import Array
 from bkjax._src.core.module import Module
 from bkjax._src.problems.jacobian import Jacobian
 
-if TYPE_CHECKING:
-    from bkjax._src.problems.system import System
-
-SPIKE = 0.6
-"""The largest entry of a very sparse signal, roughly, as a share of its norm."""
-
-
-class Spikes(NamedTuple):
-    """Advice on starts, most of which have one nonzero entry."""
-
-    scores: Array  # high at the promising places
-    size: Array  # an estimate of the solution's norm
-    negative: Array | bool = False  # where the entry should be negative
-    direction: Array | None = None  # a unit vector that resembles the whole solution
-
 
 class Problem(Module):
-    """Equations F(x) = 0, with their data as fields. A subclass needs only `residual`."""
+    """Equations F(x) = 0, with their data as fields. A subclass needs only `residual`.
+
+    >>> class Shifted(bkjax.Problem):
+    ...     y: jax.Array
+    ...     def residual(self, x):
+    ...         return x - self.y
+    >>> Shifted(jnp.ones(2))(jnp.zeros(2)).tolist()
+    [-1.0, -1.0]
+    """
 
     def residual(self, x: Any) -> Any:
         """F(x): an array or a pytree, real or complex."""
@@ -47,8 +40,16 @@ class Problem(Module):
         """Whether F ignores the global sign or phase of x, so that errors should too."""
         return False
 
-    def _spikes(self, system: "System", weights: Array, key: Array) -> Spikes | None:
-        """Good starts for the default method, given the factors that balance the equations."""
+    def suggest_start(self, like: Any, number: Array, weights: Array) -> Any:
+        """A start for the default method, shaped like `like`, or None to offer none.
+
+        `number` counts from 0, and start 0 replaces an `x0` of zeros. `weights` holds a factor for
+        each flat equation that brings them to one unit.
+        """
+        return None
+
+    def jacobian_columns(self, x: Any, places: Array) -> Any:
+        """A fast path to ∂F/∂x at these places of a real vector x, stacked first, or None."""
         return None
 
     def has_finite_data(self) -> Array:

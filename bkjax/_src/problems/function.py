@@ -11,6 +11,7 @@ from bkjax._src.core.forms import close_over
 from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import all_finite
 from bkjax._src.problems.base import Problem
+from bkjax._src.problems.products import columns_through_products
 
 
 class Function(Problem):
@@ -23,6 +24,9 @@ class Function(Problem):
 
     def residual(self, x: Any) -> Any:
         return self.closure(x)
+
+    def jacobian_columns(self, x: Any, places: Array) -> Any:
+        return columns_through_products(self.closure, x, places)
 
     def has_finite_data(self) -> Array:
         return all_finite(self.closure)

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, dot, norm, norms, squares, sums
+from bkjax._src.core.probes import irregular
+from bkjax._src.core.vectors import divide, dot, norm, norms, sums
 
 Linear = Callable[[Array], Array]
 
-_PROBES = 8
+PROBES = 8
+"""Products behind an estimate of norms. It is then within about a quarter of the truth."""
 
 
 class Jacobian(abc.ABC):
@@ -35,21 +37,27 @@ class Jacobian(abc.ABC):
         """diag(factors)·J."""
 
     @abc.abstractmethod
-    def _compose(self, push: Linear, pull: Linear) -> "Jacobian":
-        """J·D, for a square linear map D (`push`) with transpose `pull`."""
+    def columns(self, places: Array, changes: Array) -> Array:
+        """The (k, m) array whose row j is the answer to `changes[j]` at `places[j]` alone."""
 
     @abc.abstractmethod
-    def _row_sizes(self, key: Array) -> Array:
-        """The norm of every row, or an estimate if that is much cheaper."""
+    def row_sizes(self, scales: Array) -> Array:
+        """The norm of each row of J·diag(scales), or an estimate if that is much cheaper."""
 
     @abc.abstractmethod
-    def _column_sizes(self, key: Array) -> Array:
-        """The same for columns. A complex unknown's two columns count as one."""
+    def column_sizes(self) -> Array:
+        """The same for the columns of J."""
 
 
 @dataclasses.dataclass(frozen=True)
 class DenseJacobian(Jacobian):
-    """An (m, n) matrix whose row i is the gradient of Fᵢ: ∂/∂Re + i ∂/∂Im for complex unknowns."""
+    """An (m, n) matrix whose row i is the gradient of Fᵢ: ∂/∂Re + i ∂/∂Im for complex unknowns.
+
+    It is what `Problem.linearize` returns with the residual.
+
+    >>> bkjax.DenseJacobian(jnp.array([[1.0, 2.0]])).matvec(jnp.ones(2)).tolist()
+    [3.0]
+    """
 
     matrix: Array
     factors: Array | float = 1.0  # for the rows; kept apart, to spare a copy of the matrix
@@ -66,14 +74,14 @@ class DenseJacobian(Jacobian):
     def scale_rows(self, factors: Array) -> Jacobian:
         return DenseJacobian(self.matrix, self.factors * factors)
 
-    def _compose(self, push: Linear, pull: Linear) -> Jacobian:
-        return DenseJacobian(jax.vmap(pull)(self.matrix), self.factors)
+    def columns(self, places: Array, changes: Array) -> Array:
+        return self.factors * (take_columns(self.matrix, places) * jnp.conj(changes)[:, None]).real
 
-    def _row_sizes(self, key: Array) -> Array:
-        return self.factors * norm(self.matrix.T)
+    def row_sizes(self, scales: Array) -> Array:
+        return norm((jnp.reshape(self.factors, (-1, 1)) * self.matrix * scales).T)
 
-    def _column_sizes(self, key: Array) -> Array:
-        return jnp.sqrt(jnp.sum(squares(jnp.reshape(self.factors, (-1, 1)) * self.matrix), axis=0))
+    def column_sizes(self) -> Array:
+        return norm(jnp.reshape(self.factors, (-1, 1)) * self.matrix)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +92,7 @@ class OperatorJacobian(Jacobian):
     pull: Linear
     x: Array
     residual: Array
+    gather: Callable[[Array, Array], Array] | None = None  # a fast path for `columns`
 
     def matvec(self, change: Array) -> Array:
         return self.push(change)
@@ -101,31 +110,42 @@ class OperatorJacobian(Jacobian):
         return lax.fori_loop(0, jnp.sum(block), measure, jnp.zeros_like(self.residual))
 
     def scale_rows(self, factors: Array) -> Jacobian:
-        return dataclasses.replace(
-            self, push=lambda v: factors * self.push(v), pull=lambda u: self.pull(factors * u)
+        return OperatorJacobian(
+            lambda change: factors * self.push(change),
+            lambda coefficients: self.pull(factors * coefficients),
+            self.x,
+            self.residual,
+            lambda places, changes: factors * self.columns(places, changes),
         )
 
-    def _compose(self, push: Linear, pull: Linear) -> Jacobian:
-        return dataclasses.replace(
-            self, push=lambda v: self.push(push(v)), pull=lambda u: pull(self.pull(u))
-        )
+    def columns(self, places: Array, changes: Array) -> Array:
+        if self.gather is not None:
+            return self.gather(places, changes)
+        units = jnp.where(places[:, None] == jnp.arange(self.x.size), changes[:, None], 0)
+        return jax.vmap(self.push)(units.astype(self.x.dtype))
 
-    def _row_sizes(self, key: Array) -> Array:
-        return _probe(self.push, self.x, key)
+    def row_sizes(self, scales: Array) -> Array:
+        return _estimate_norms(lambda change: self.push(scales * change), self.x)
 
-    def _column_sizes(self, key: Array) -> Array:
-        return _probe(self.pull, self.residual, key)
+    def column_sizes(self) -> Array:
+        return _estimate_norms(self.pull, self.residual)
 
 
-def _probe(product: Linear, like: Array, key: Array) -> Array:
-    """Estimate the row norms of a linear map from its products with a few normal vectors.
+def take_columns(matrix: Array, places: Array) -> Array:
+    """matrix[:, places].T, for places that are known to be in range."""
+    return matrix.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False).T
+
+
+def _estimate_norms(product: Linear, like: Array) -> Array:
+    """The row norms of a linear map, from its products with a few irregular vectors.
 
     So few probes are noisy. Two halves of them show how much of the spread between rows is real,
-    and the estimates are drawn toward their common level by the share that is not.
+    and the estimates are drawn toward their common level by the share that is not (James and
+    Stein, 1961).
     """
-    samples = lax.map(product, jax.random.normal(key, (_PROBES, like.size), like.dtype))
+    samples = jax.vmap(product)(irregular((PROBES, like.size), like.dtype))
     halves = norms(*jnp.split(samples, 2))
-    sizes = norm(halves) / _PROBES**0.5
+    sizes = jnp.hypot(*halves) / PROBES**0.5
     seen = (halves[0] > 0) & (halves[1] > 0)
     logs = [jnp.log(jnp.where(seen, values, 1)) for values in (*halves, sizes)]
     count, *totals = sums(seen.astype(sizes.dtype), *logs)
@@ -134,5 +154,5 @@ def _probe(product: Linear, like: Array, key: Array) -> Array:
         for log, total in zip(logs, totals, strict=True)
     )
     real_share = jnp.clip(divide(*sums(first * second, whole**2)), 0, 1)
-    # The logarithm of an estimate from 8 probes is too low by 0.065 on average.
-    return sizes * jnp.exp((real_share - 1) * whole + 0.065)
+    # The logarithm of such an estimate is too low by about 1 / (2 PROBES) on average.
+    return sizes * jnp.exp((real_share - 1) * whole + 0.5 / PROBES)

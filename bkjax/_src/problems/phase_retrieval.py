@@ -1,5 +1,6 @@
 """Recovery of a signal from the magnitudes of linear measurements."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core import inputs
+from bkjax._src.core import foreign, inputs
 from bkjax._src.core.closure import Closure
+from bkjax._src.core.containers import as_matrix
+from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Requirement, enforce, replace, static
-from bkjax._src.core.vectors import all_finite, dot
-from bkjax._src.problems import screening
-from bkjax._src.problems.base import Problem, Spikes
-from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
-from bkjax._src.problems.system import System
+from bkjax._src.core.probes import irregular
+from bkjax._src.core.vectors import all_finite, dot, norm, squares
+from bkjax._src.problems import spectral_starts
+from bkjax._src.problems.base import Problem
+from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian, take_columns
 
 _MOST_COLUMNS = 4096  # that are worth reading from a function, at one product each
+_BLOCK = 2**20  # entries of A that are squared at a time
 
 
 class PhaseRetrieval(Problem):
@@ -27,16 +31,23 @@ class PhaseRetrieval(Problem):
     signal under complex measurements. With a function, `x0` is needed for the shape and dtype.
     Zeros leave the choice of a start to the default method.
 
+    Args:
+        A: a dense or sparse matrix, or a linear function of x.
+        y: the magnitudes |A x|, or with `intensity` their squares.
+        intensity: F(x) = |A x|² − y, for intensities or counts. Noise may make y negative.
+
     >>> problem = bkjax.PhaseRetrieval([[1.0, 1.0], [1.0, -1.0]], [1.0, 3.0])
     >>> problem(jnp.array([2.0, -1.0])).tolist()
     [0.0, 0.0]
     """
 
-    operator: Array | Closure | None
+    operator: Any  # a matrix, dense or BCOO; a Closure; or None
     y: Array
     function: Callable[[Any], Array] | None = static()  # until `solve` has an x to trace it on
+    intensity: bool = static(default=False)
 
-    def __init__(self, A: Any, y: Any) -> None:
+    def __init__(self, A: Any, y: Any, intensity: bool = False) -> None:
+        foreign.refuse_operator(A, "A")
         magnitudes = inputs.as_array(y, "y")
         if jnp.iscomplexobj(magnitudes):
             raise TypeError("y must hold the real magnitudes |A x|; pass abs(y)")
@@ -48,6 +59,7 @@ class PhaseRetrieval(Problem):
         magnitudes = inputs.finite_as(magnitudes, real, "y")
         inputs.warn_if_rounded({"A": A, "y": y})
         vars(self).update(operator=None, y=magnitudes, function=A if callable(A) else None)
+        vars(self).update(intensity=bool(intensity))
         enforce(self.requirements())
         with jax.ensure_compile_time_eval():
             vars(self)["y"] = jax.device_put(magnitudes)
@@ -60,7 +72,9 @@ class PhaseRetrieval(Problem):
         return self.function if self.operator is None else self.operator
 
     def requirements(self) -> Iterator[Requirement]:
-        yield self.y >= 0, "y holds negative magnitudes; if noise made them, pass np.maximum(y, 0)"
+        if not self.intensity:
+            mend = "if noise made them, pass np.maximum(y, 0), or intensities with intensity=True"
+            yield self.y >= 0, f"y holds negative magnitudes; {mend}"
 
     def residual(self, x: Any) -> Array:
         measured = self._measure(x)
@@ -68,17 +82,18 @@ class PhaseRetrieval(Problem):
             raise ValueError(
                 f"A(x) has shape {jnp.shape(measured)}, but y has shape {self.y.shape}"
             )
-        return _magnitude(measured) - self.y
+        return (squares(measured) if self.intensity else _magnitude(measured)) - self.y
 
     def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:
-        if callable(self.A):
+        if callable(self.A) or foreign.is_jax_sparse(self.A):
             return None
-        measured = self._measure(x)
+        A, measured = self.A, self._measure(x)
         size = jnp.abs(measured)
         cosine, sine = _phase(measured, size)
-        phase = cosine + 1j * sine if jnp.iscomplexobj(measured) else cosine
-        rows = phase[:, None] * jnp.conj(self.A)
-        return size - self.y, DenseJacobian(rows if jnp.iscomplexobj(x) else rows.real)
+        slopes = cosine - 1j * sine if jnp.iscomplexobj(measured) else cosine
+        if self.intensity:
+            size, slopes = size**2, 2 * size * slopes
+        return size - self.y, _ScaledRows.of(A, slopes, x)
 
     def zeros(self) -> np.ndarray | None:
         return None if callable(self.A) else np.zeros(self.A.shape[-1], self.A.dtype)
@@ -88,7 +103,13 @@ class PhaseRetrieval(Problem):
         return True
 
     def _measure(self, x: Any) -> Array:
-        return self.A(x) if callable(self.A) else dot(self.A, jnp.asarray(x))
+        if callable(self.A):
+            return self.A(x)
+        return (
+            self.A @ jnp.asarray(x)
+            if foreign.is_jax_sparse(self.A)
+            else dot(self.A, jnp.asarray(x))
+        )
 
     def has_finite_data(self) -> Array:
         return all_finite(self)
@@ -98,37 +119,106 @@ class PhaseRetrieval(Problem):
             return self
         return replace(self, operator=Closure(self.function, x, name="A"), function=None)
 
-    def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
-        layout, y = system.layout, weights * self.y.ravel()
-        zeros, is_wide = jnp.zeros(layout.size, layout.dtype), y.size < layout.size
+    def suggest_start(self, like: Any, number: Array, weights: Array) -> Any:
+        """Spikes in the order of promise, and given enough equations an eigenvector first."""
+        layout, y = Layout.of(like), weights * self.y.ravel()
+        if self.intensity:
+            y, weights = jnp.sqrt(jnp.maximum(y, 0)), jnp.sqrt(weights)
 
         def measure(x: Array) -> Array:
             return weights * self._measure(layout.unflatten(x)).ravel()
 
-        def by_eigenvector() -> Spikes:
-            return screening.by_eigenvector(measure, y, layout.normal(key))
+        def squared_columns(shares: Array) -> Array:
+            shares = shares * weights**2
+            if not callable(self.A):
+                return _weigh_squares(shares, self.A)
+            unit = lambda j: layout.unflatten(jax.nn.one_hot(j, layout.size, dtype=layout.dtype))
+            column = lambda j: dot(shares, squares(self._measure(unit(j)).ravel()))
+            return lax.map(column, jnp.arange(layout.size)).T
 
-        if callable(self.A):
-            if is_wide and layout.size <= _MOST_COLUMNS:
-                return screening.by_diagonal(measure, y, zeros)
-            return by_eigenvector() if system.has_reverse_mode else None
-        spikes = screening.by_diagonal(weights[:, None] * self.A, y, zeros)
-        if is_wide:
-            return spikes
-        flat = jnp.ptp(spikes.scores) < 1e-3 * jnp.max(spikes.scores)
-        scores = lax.cond(flat, lambda: by_eigenvector().scores, lambda: spikes.scores)
-        return spikes._replace(scores=scores)
+        def spike(rank: Array) -> Array:
+            return spectral_starts.spike(squared_columns, y, rank).astype(layout.dtype)
+
+        def eigenvector() -> Array:
+            noise = layout.flatten(
+                layout.unflatten(irregular((layout.size,), layout.dtype, number))
+            )
+            return spectral_starts.eigenvector(measure, y, noise)
+
+        is_affordable = not callable(self.A) or layout.size <= _MOST_COLUMNS
+        if y.size < layout.size:
+            start = spike(number) if is_affordable else None
+        elif not is_affordable or (callable(self.A) and isinstance(number, int) and number == 0):
+            start = eigenvector()
+        else:
+            # A matrix gets its best spike first, which is the cheaper to try.
+            turn = 0 if callable(self.A) else 1
+            if isinstance(number, int) and number != turn:
+                start = spike(number - (number > turn))
+            else:
+                start = lax.cond(
+                    number == turn, eigenvector, lambda: spike(number - (number > turn))
+                )
+        return None if start is None else layout.unflatten(start)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ScaledRows(OperatorJacobian):
+    """Re(diag(slopes)·A), without the copy of A that would form it."""
+
+    A: Any = None
+    slopes: Any = None
+
+    @classmethod
+    def of(cls, A: Array, slopes: Array, x: Array) -> "_ScaledRows":
+        return cls(
+            push=lambda change: (slopes * dot(A, change)).real,
+            pull=lambda coefficients: _like(x, jnp.conj(dot(coefficients * slopes, A))),
+            x=x,
+            residual=slopes.real,
+            gather=lambda places, by: (take_columns(A, places) * by[:, None] * slopes).real,
+            A=A,
+            slopes=slopes,
+        )
+
+    def row_norms(self, block: Array) -> Array:
+        return jnp.where(block, norm(_like(self.x, self.slopes * self.A.T)), 0)
+
+    def scale_rows(self, factors: Array) -> Jacobian:
+        return self.of(self.A, factors * self.slopes, self.x)
+
+
+def _like(x: Array, gradient: Array) -> Array:
+    return gradient if jnp.iscomplexobj(x) else gradient.real
+
+
+def _weigh_squares(shares: Array, A: Any) -> Array:
+    """shares @ |A|², a block of rows at a time, so that a large A is never copied whole."""
+    if foreign.is_jax_sparse(A):
+        rows, places = A.indices.T  # those of padding lie outside, and are dropped
+        parts = squares(A.data) * shares.at[:, rows].get(mode="fill", fill_value=0)
+        return (
+            jnp.zeros((len(shares), A.shape[1]), shares.dtype).at[:, places].add(parts, mode="drop")
+        )
+    rows = min(max(_BLOCK // A.shape[1], 1), len(A))
+    blocks, rest = divmod(len(A), rows)
+
+    def part(first: Any, count: int) -> Array:
+        block = lax.dynamic_slice_in_dim(A, first, count)
+        return dot(lax.dynamic_slice_in_dim(shares, first, count, axis=1), squares(block))
+
+    total = part(0, rest or rows)
+    if rows == len(A):
+        return total
+    add = lambda i, total: total + part(rest + i * rows, rows)
+    return lax.fori_loop(int(rest == 0), blocks, add, total)
 
 
 def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    matrix = inputs.as_array(A, "A")
-    if matrix.ndim != 2 or matrix.size == 0:
-        raise ValueError(
-            f"A must be a linear function or an (m, n) matrix that is not empty; got {matrix.shape}"
-        )
+    matrix = as_matrix(A, "A", dtype)
     if y_shape != matrix.shape[:1]:
         raise ValueError(f"y must have shape (m,) = {matrix.shape[:1]} to match A; got {y_shape}")
-    return inputs.finite_as(matrix, dtype, "A")
+    return matrix
 
 
 def _phase(z: Array, size: Array) -> tuple[Array, Array]:

@@ -14,9 +14,8 @@ from bkjax._src.core.meshes import across_meshes, automatic, automatic_axes, is_
 from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import all_finite, divide, dot, norm, sums
 from bkjax._src.problems import slabs
-from bkjax._src.problems.base import SPIKE, Problem, Spikes
+from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
-from bkjax._src.problems.system import System
 
 
 class Quadratic(Problem):
@@ -25,6 +24,10 @@ class Quadratic(Problem):
     The Aᵢ need not be symmetric. Building the problem makes one rearranged copy of A; after that,
     the cost of a step on a CPU follows the number of nonzeros in x. With `mesh`, the equations are
     split over its devices, and none of them holds the whole tensor.
+
+    Args:
+        A, b, c: the coefficients, real or complex.
+        mesh: a `jax.sharding.Mesh` whose size divides m, or None.
 
     >>> problem = bkjax.Quadratic([[[2.0]]], [[1.0]], [-6.0])    # x² + x − 6
     >>> problem(jnp.array([2.0])).tolist()
@@ -105,22 +108,18 @@ class Quadratic(Problem):
     def has_finite_data(self) -> Array:
         return all_finite((self.b, self.c))
 
-    def _spikes(self, system: System, weights: Array, key: Array) -> Spikes | None:
-        if jnp.iscomplexobj(self.c):
+    def suggest_start(self, like: Array, number: Array, weights: Array) -> Array | None:
+        """Without b the gradients vanish at 0. Start on the axes along which ‖F‖ falls fastest."""
+        if self.b is not None or jnp.iscomplexobj(self.c) or jnp.iscomplexobj(like):
             return None
-        # Along axis j alone, F = curve·t² + slope·t + c. Take all three in units of ‖c‖.
-        weights = divide(weights, norm(weights * self.c))[:, None]
+        # Along axis j alone, F = curve·t² + c. Take both in units of ‖c‖.
+        weights = divide(weights, norm(weights * self.c))
         axis = jnp.arange(len(self.slabs))
-        curve = 0.5 * weights * self.slabs[axis, :, axis].T
-        slope = jnp.zeros_like(curve) if self.b is None else weights * self.b
-        c = weights * self.c[:, None]
-        bend, tilt, bend_pull, tilt_pull = sums(curve**2, slope**2, c * curve, c * slope)
-        # For random equations, ‖c‖² is about bend·‖x‖⁴ + tilt·‖x‖², with a typical column's sums.
-        mean_bend, mean_tilt = (total / bend.size for total in sums(bend, tilt))
-        size = jnp.sqrt(2 / (mean_tilt + jnp.hypot(mean_tilt, 2 * jnp.sqrt(mean_bend))))
-        t = SPIKE * size
-        scores = divide(jnp.abs(tilt_pull) - t * bend_pull, jnp.sqrt(tilt + t * t * bend))
-        return Spikes(scores, size, negative=tilt_pull > 0)
+        curve = (0.5 * weights * self.slabs[axis, :, axis]).T
+        bend, pull = sums(curve**2, (weights * self.c)[:, None] * curve)
+        place = jnp.argsort(divide(pull, jnp.sqrt(bend)))[number % len(axis)]
+        # The t at which this axis alone gives a residual of the size of c.
+        return jnp.where(axis == place, divide(1, bend**0.25), 0)
 
 
 def from_slabs(slabs: Array, b: Array | None, c: Array) -> Quadratic:

@@ -1,6 +1,8 @@
 """A problem as methods see it: flat unknowns, flat real equations, and a Jacobian."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -26,17 +28,44 @@ class System:
         self._x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def residual(self, x: Array) -> Array:
+        return self._flatten(self.problem.residual(self.layout.unflatten(x)))
+
+    def _flatten(self, values: Any) -> Array:
         parts = []
-        for leaf in jax.tree.leaves(self.problem.residual(self.layout.unflatten(x))):
+        for leaf in jax.tree.leaves(values):
             if jnp.result_type(leaf) == np.bool_:
                 raise TypeError("F returned booleans; for an equation a == b, return a - b")
             parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
         return jnp.concatenate([jnp.ravel(part).astype(self.layout.real_dtype) for part in parts])
 
     @functools.cached_property
+    def _outputs(self) -> Layout:
+        return Layout.of(_evaluate.eval_shape(self.problem, self._x, layout=self.layout))
+
+    @functools.cached_property
+    def _sources(self) -> np.ndarray:
+        """For each real equation, its place among the flattened values of F."""
+        sizes = [math.prod(shape) for shape in self._outputs.shapes]
+        leaves = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        copies = (1 + (dtype.kind == "c") for dtype in self._outputs.dtypes)
+        return np.concatenate([np.tile(*pair) for pair in zip(leaves, copies, strict=True)])
+
+    @property
     def equations(self) -> int:
         """m, the number of real equations."""
-        return jax.eval_shape(self.residual, self._x).size
+        return len(self._sources)
+
+    def spread(self, parameter: Any, name: str) -> Array:
+        """One value for each real equation, from a parameter that broadcasts to F."""
+        values = self._outputs.spread(parameter, name, of="F").astype(self.layout.real_dtype)
+        is_real = self.equations == self._outputs.size
+        return values if is_real or not values.ndim else values[self._sources]
+
+    def mark(self, flags: Array) -> Any:
+        """Booleans shaped like F: true where a real equation of that value is flagged."""
+        marks = jnp.zeros(self._outputs.size, bool).at[self._sources].max(flags)
+        dtypes = (np.dtype(bool),) * len(self._outputs.dtypes)
+        return dataclasses.replace(self._outputs, dtypes=dtypes).unflatten(marks)
 
     def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
         """The residual and the Jacobian at x.
@@ -69,7 +98,17 @@ class System:
             # Transposing the VJP reuses its saved values, and serves a custom_vjp as well.
             return jax.vjp(pullback, jnp.zeros_like(residual))[1]((change,))[0]
 
-        return residual, OperatorJacobian(push, pull, x, residual)
+        jacobian = OperatorJacobian(push, pull, x, residual)
+
+        def gather(places: Array, changes: Array) -> Array:
+            fast = None
+            if self._has_forward_mode:
+                fast = self.problem.jacobian_columns(self.layout.unflatten(x), places)
+            if fast is None:
+                return jacobian.columns(places, changes)
+            return changes[:, None] * jax.vmap(self._flatten)(fast)
+
+        return residual, dataclasses.replace(jacobian, gather=gather)
 
     def _forward(self, x: Array) -> tuple[Array, Jacobian]:
         def twice(x: Array) -> tuple[Array, Array]:
@@ -89,7 +128,7 @@ class System:
     @functools.cached_property
     def _has_forward_mode(self) -> bool:
         """False for an F with a `custom_vjp`, such as an adjoint ODE solver."""
-        return self._traces(lambda x: self._forward(x)[0], TypeError)
+        return self._traces(lambda x: jax.jvp(self.residual, (x,), (x,)), TypeError)
 
     @functools.cached_property
     def has_reverse_mode(self) -> bool:
@@ -102,3 +141,21 @@ class System:
         except refusal:
             return False
         return True
+
+
+class WeightedSystem(System):
+    """`system`, with each equation multiplied by a factor. A factor of 0 hides even NaN."""
+
+    def __init__(self, system: System, factors: Array) -> None:
+        super().__init__(system.problem, system.layout, system.mode)
+        self.factors = factors
+
+    def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
+        residual, jacobian = super().linearize(x, prefer_dense=prefer_dense)
+        residual = jnp.where(self.factors == 0, 0, self.factors * residual)
+        return residual, jacobian.scale_rows(self.factors)
+
+
+@functools.partial(jax.jit, static_argnames="layout")  # so that its trace is remembered
+def _evaluate(problem: Problem, x: Array, layout: Layout) -> Any:
+    return problem.residual(layout.unflatten(x))

@@ -11,6 +11,7 @@ from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.keys import as_key
 from bkjax._src.core.layout import Layout
+from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method
 from bkjax._src.methods.newton.method import KaczmarzNewton
 from bkjax._src.mirrors.base import Mirror
@@ -38,14 +39,17 @@ def check(
     history: bool | Callable[[Any], Any],
     progress: bool,
     jacobian: JacobianMode,
+    loss: Loss | None,
+    max_nonzeros: Any,
 ) -> Run:
     """The arguments of `solve`, as a `Run`."""
     method = KaczmarzNewton() if method is None else method
-    mirror = Sparse(2.0) if mirror is None else mirror
+    mirror = Sparse() if mirror is None else mirror
     if not isinstance(method, Method):
         raise TypeError(f"method must be None or a method such as bkjax.abnbk_a(); got {method!r}")
     if not isinstance(mirror, Mirror):
         raise TypeError(f"mirror must be a mirror such as bkjax.Sparse(2.0); got {mirror!r}")
+    check_loss(loss)
     if jacobian not in get_args(JacobianMode):
         raise ValueError(f"jacobian must be one of {get_args(JacobianMode)}; got {jacobian!r}")
     if progress:
@@ -57,12 +61,14 @@ def check(
     max_steps = _step_count(inputs.one_number(max_steps, "max_steps"), known=bool(history))
     rtol = None if rtol is None else inputs.one_number(rtol, "rtol")
     noise = 0.0 if noise is None else inputs.one_number(noise, "noise")
-    stop = _cast(Stop(rtol, inputs.one_number(atol, "atol"), noise, max_steps), dtype)
+    atol, cap = inputs.one_number(atol, "atol"), _cap(max_nonzeros, dtype)
+    stop = _cast(Stop(rtol, atol, noise, max_steps, cap), dtype)
     _warn_if_unreachable(stop, dtype)
     return Run(
         problem=problem,
         method=_cast(method, dtype),
         mirror=_cast(mirror, dtype),
+        loss=_cast(loss, dtype),
         x0=x0,
         dual0=dual0,
         stop=stop,
@@ -73,6 +79,22 @@ def check(
         capacity=int(max_steps) + 1 if history else 0,
         progress=bool(progress),
     )
+
+
+def check_loss(loss: Any) -> None:
+    if not isinstance(loss, Loss | None):
+        raise TypeError(f"loss must be None or a loss such as bkjax.Squared(); got {loss!r}")
+
+
+def _cap(max_nonzeros: Any, dtype: np.dtype) -> Any:
+    if max_nonzeros is None:
+        return None
+    cap = inputs.one_number(max_nonzeros, "max_nonzeros")
+    if inputs.is_traced(cap):
+        return cap.astype(dtype)
+    if not 0 <= cap < np.inf or cap != int(cap):
+        raise ValueError(f"max_nonzeros must be a whole number, 0 or more; got {cap}")
+    return np.asarray(cap, dtype)
 
 
 def _problem_and_start(

@@ -15,6 +15,14 @@ class History(Module):
     Each buffer has `max_steps + 1` entries, of which the first `length` are valid; the rest are
     NaN, or 0 for integers. `block_size` counts the equations selected at that point. `metric` holds
     the values of the function passed as `history=`, or is None.
+
+    The default method's answer is its best point so far. To see what it tried, read
+    `step_residual_norm`, which is ‖F‖ at the point that each step evaluated, and `start`, which
+    numbers from 0 the start that the step belongs to.
+
+    >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a(), history=True)
+    >>> len(sol.history.trimmed().residual_norm) == int(sol.steps) + 1
+    True
     """
 
     residual_norm: Array
@@ -22,6 +30,8 @@ class History(Module):
     nonzeros: Array
     metric: Any
     length: Array
+    step_residual_norm: Array | None = None
+    start: Array | None = None
 
     def trimmed(self) -> Self:
         """The valid entries alone, for one solve outside `jit`."""

@@ -8,8 +8,11 @@ from jax import Array
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.module import Module
-from bkjax._src.core.status import Status
+from bkjax._src.core.status import Status, is_success
+from bkjax._src.losses.base import Loss
 from bkjax._src.solver.history import History
+
+TOO_DENSE = "x is too dense to be identified by so few equations, and may not be the signal"
 
 
 class Solution(Module):
@@ -20,6 +23,14 @@ class Solution(Module):
     steps: how many steps were taken. Each evaluates F and its derivative once.
     residual_norm, tolerance: ‖F(x)‖₂, and the bound that it was tested against.
     history: a `History`, or None unless asked for.
+    identified: whether x has few enough nonzeros for the equations to single it out: at most m/2,
+        unless there are as many equations as unknowns. If not, a root may not be the signal.
+    outliers: after a `Robust` fit, booleans shaped like F that mark the equations set aside.
+    loss: the loss that was given, or None.
+
+    >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
+    >>> bool(sol.success), sol.message
+    (True, 'The residual meets the tolerance.')
     """
 
     x: Any
@@ -29,11 +40,14 @@ class Solution(Module):
     residual_norm: Array
     tolerance: Array
     history: History | None
+    identified: Array | bool = True
+    outliers: Any = None
+    loss: Loss | None = None
 
     @property
     def success(self) -> Array:
-        """Whether x solves the equations, to the tolerance or to the given noise."""
-        return self.status <= int(Status.AMBIGUOUS)
+        """Whether x solves the equations, to the tolerance or to the noise, or minimises the loss."""
+        return is_success(self.status)
 
     @property
     def message(self) -> str:
@@ -45,20 +59,27 @@ class Solution(Module):
         if is_traced(self):
             return repr(self)
         status, steps = np.asarray(self.status), np.asarray(self.steps)
+        doubtful = np.sum(is_success(status) & ~np.asarray(self.identified))
         if status.ndim:
             return (
                 f"{status.size} solutions, {np.sum(self.success)} solved: {tally(status)}\n"
                 f"  steps     median {np.median(steps):g}, most {steps.max()}"
-            )
+            ) + (f"\n  warning   {doubtful} of them: {TOO_DENSE}" if doubtful else "")
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.x)]
         nonzeros, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
+        notes = []
+        if self.outliers is not None:
+            flags = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.outliers)])
+            notes.append(f"\n  outliers  {flags.sum()} of {flags.size}")
+        if doubtful and status != Status.AMBIGUOUS:  # whose message says so
+            notes.append(f"\n  warning   {TOO_DENSE}")
         return (
             f"{'Solved' if self.success else 'Not solved'} ({Status(int(status)).name}). "
             f"{self.message}\n"
             f"  steps     {steps}\n"
             f"  residual  {self.residual_norm:.3g} (tolerance {self.tolerance:.3g})\n"
             f"  nonzeros  {nonzeros} of {size}"
-        )
+        ) + "".join(notes)
 
 
 def tally(status: Any) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -12,15 +13,17 @@ from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import replace
 from bkjax._src.core.status import Status
+from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
 from bkjax._src.solver import arguments
-from bkjax._src.solver.implicit import differentiable
+from bkjax._src.solver.implicit import Found, differentiable
 from bkjax._src.solver.loop import Run
 from bkjax._src.solver.solution import Solution
+from bkjax._src.solver.staged import in_stages, is_tracing
 
 
 @across_meshes
@@ -40,6 +43,8 @@ def solve(
     history: bool | Callable[[Any], Any] = False,
     progress: bool = False,
     jacobian: JacobianMode = "auto",
+    loss: Loss | None = None,
+    max_nonzeros: ArrayLike | None = None,
 ) -> Solution:
     """Find a sparse solution of F(x) = 0.
 
@@ -50,7 +55,7 @@ def solve(
         x0: the start: an array or a pytree, real or complex. A function needs it for the shape.
         args: further arguments of F.
         method: None for the default, `KaczmarzNewton()`, or a Kaczmarz method such as `abnbk_a()`.
-        mirror: the function φ to keep small; `Sparse(2.0)` if None. The default method takes the
+        mirror: the function φ to keep small; `Sparse()` if None. The default method takes the
             size of λ from the data, and only its constraints and pattern from here.
         dual0: a dual start, which overrides x0. With neither, Kaczmarz methods draw a normal one.
         rtol, atol: stop at ‖F‖ ≤ atol + rtol·scale. For Kaczmarz methods the scale is ‖F(x₀)‖ and
@@ -62,6 +67,9 @@ def solve(
         history: True to record every step, or a function of x to record as well.
         progress: show a progress bar. It needs tqdm.
         jacobian: "jacfwd" or "jacrev" to form the Jacobian, "matrix-free" never to, or "auto".
+        loss: `Squared`, `Poisson`, `Robust` or another `Loss`, if the job is a fit and not a
+            root. A fit that converges ends as FITTED.
+        max_nonzeros: the most nonzeros that x may have, apart from entries with λ = 0.
 
     >>> A = jax.random.normal(jax.random.key(0), (20, 50))
     >>> y = jnp.tanh(A[:, 7] * 0.5)
@@ -84,8 +92,10 @@ def solve(
         history=history,
         progress=progress,
         jacobian=jacobian,
+        loss=loss,
+        max_nonzeros=max_nonzeros,
     )
-    solution = _solve(run)
+    solution = _solve(run) if is_tracing(run) else in_stages(run)
     # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
     known = not is_traced(solution)
     if isinstance(run.problem, Function) and known and int(solution.status) == Status.INVALID_INPUT:
@@ -103,6 +113,10 @@ def prepare(*args: Any, **options: Any) -> Run:
 @jax.jit
 def _solve(run: Run) -> Solution:
     frozen = lax.stop_gradient(run)
-    solution = frozen.finish(frozen.resume(frozen.start()))
-    x = differentiable(run, run.layout.flatten(solution.x))
+    carry = frozen.resume(frozen.start())
+    solution = frozen.finish(carry)
+    scale = frozen.method.answer(frozen.task(), carry.state).loss_scale
+    is_root = solution.residual_norm <= solution.tolerance
+    found = Found(is_root, jnp.ones_like(solution.tolerance) if scale is None else scale)
+    x = differentiable(run, run.layout.flatten(solution.x), found)
     return replace(solution, x=run.layout.unflatten(x))

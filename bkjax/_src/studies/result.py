@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bkjax._src.core.status import Status
+from bkjax._src.core.status import is_success
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import tally
 
@@ -38,7 +38,7 @@ class Trials:
     @property
     def success(self) -> np.ndarray:
         """Which trials solved their equations. That need not mean finding the true signal."""
-        return self.status <= Status.AMBIGUOUS
+        return is_success(self.status)
 
     def recovered(self, threshold: float = 1e-2) -> np.ndarray:
         """Which trials have an error under `threshold`."""

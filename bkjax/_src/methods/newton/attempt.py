@@ -1,149 +1,131 @@
-"""One attempt: from a start, through its phases, to a root or a stall.
+"""The state of one attempt, which goes from a start to a root, a fit or a stall."""
 
-SEARCH   Bregman-Kaczmarz steps propose a support.
-GROW     Gauss-Newton on the entries that stand out from the residual; they come and go freely.
-PRUNE    The same with a strict test, to drop what the fit does not need.
-DENSE    Damped Gauss-Newton on every entry, for systems whose roots are not sparse.
-"""
-
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bkjax._src.core.module import replace
-from bkjax._src.core.vectors import choose, divide, norms, sums
-from bkjax._src.methods.kaczmarz import Kaczmarz
-from bkjax._src.methods.newton.fit import Fit
-from bkjax._src.methods.newton.frame import Frame, Point
-from bkjax._src.methods.newton.gauss_newton import gauss_newton
-from bkjax._src.methods.newton.units import Units
-from bkjax._src.mirrors.shrinkage import Shrinkage
+from bkjax._src.methods.newton import working_set
+from bkjax._src.methods.newton.job import Job
+from bkjax._src.methods.newton.model import Memory, Proposal, Weighing
 
-SEARCH, GROW, PRUNE, DENSE = range(4)
+_RECENT = 5  # a step may climb to the highest of this many residuals (Grippo et al., 1986)
+_POOR, _GOOD = 0.25, 0.75  # shares of the predicted fall that came true (Moré, 1978)
+_EXACT = 1e-3  # a model that is this close has not been tested yet by the length of the step
+_SHORTEST, _LONGEST = 0.1, 0.5  # shares of a failed step to try next (ibid.)
 
-# By phase: how many times the last residual a new one may be before the step is shortened,
-_SLACK = (4.0, 2.0, 1e6, 1.0)
-# and how many steps without progress end the phase.
-_PATIENCE = (1000, 3, 3, 6)
-_MAX_RETREATS = 12
-_REACH = 0.6
+
+class Plan(NamedTuple):
+    """How an attempt is to go. Refinement changes the first three as it passes to a new phase."""
+
+    is_dense: Any  # fit every entry, and choose no support
+    is_finishing: Any = False  # choose strictly, and go on until x is stationary
+    is_held: Any = False  # with `is_dense`: only the entries that are not zero
+    rebalances: Any = False  # with `is_dense`: weigh the rows anew at each step
+    keeps_signs: Any = False  # with `is_dense`: no entry may cross zero
+    is_balanced: Any = False  # the attempt's `rows` are not those of the equations as given
+    shuns_zero: Any = False  # x = 0 is a root, and not the one that is wanted
+
+
+class Region(NamedTuple):
+    """The last accepted point, and the step on trial from it. Lengths are of weighted residuals."""
+
+    anchor: Array
+    weighing: Weighing
+    length: Array  # inf before the first point
+    recent: Array  # earlier lengths, over this one
+    predicted: Array  # the square of the trial's length over this one
+    stride: Array
+    radius: Array
+    retreats: Array
+
+    def accepts(self, ratio: Array, climb: Array | float) -> Array:
+        """Whether a trial with `ratio` times the anchor's length will do. `climb` always will."""
+        # A step that drops entries is meant to rise.
+        planned = jnp.where(self.predicted > 1, 2 * jnp.sqrt(self.predicted) - 1, 1)
+        return jnp.any(ratio <= self.recent) | (ratio <= jnp.maximum(planned, climb))
+
+    def radius_after(self, ratio: Array, chooses: bool) -> Array:
+        """The next radius, by how much of the predicted fall came true."""
+        quality = jnp.where(self.predicted < 1, (1 - ratio**2) / (1 - self.predicted), 1)
+        if chooses:  # a change of support has no natural length, so only a retreat sets a limit
+            return jnp.where(quality > _POOR, 4 * self.radius, self.radius)
+        known = jnp.where(self.radius < jnp.inf, self.radius, self.stride)
+        radius = jnp.where(quality > _GOOD, jnp.maximum(known, 2 * self.stride), known)
+        radius = jnp.where(
+            jnp.abs(quality - 1) < _EXACT, jnp.maximum(known, 10 * self.stride), radius
+        )
+        radius = jnp.where(quality > _POOR, radius, self.stride / 2)
+        return jnp.where(radius > 0, radius, self.radius)
+
+    def forward(
+        self,
+        point: Array,
+        weighing: Weighing,
+        unit: Array,
+        ratio: Array,
+        radius: Array,
+        proposal: Proposal,
+    ) -> "Region":
+        is_newest = jnp.arange(_RECENT) == 0
+        recent = jnp.where(
+            is_newest | (self.length == jnp.inf), 1, jnp.roll(self.recent, 1) * (1 / ratio)
+        )
+        predicted, stride = jnp.maximum(proposal.predicted, 0), proposal.stride * unit
+        return Region(point, weighing, unit, recent, predicted, stride, radius, jnp.int32(0))
+
+    def back(self, trial: Array, ratio: Array) -> tuple["Region", Array]:
+        """The region and the next trial after one that failed (Nocedal and Yuan, 1998)."""
+        # Half the share that would just undo the rise, were that of second order in the step.
+        share = jnp.clip(jnp.nan_to_num(0.5 / jnp.sqrt(ratio)), _SHORTEST, _LONGEST)
+        predicted, stride = 1 - (1 - self.predicted) * share * (2 - share), share * self.stride
+        region = self._replace(
+            predicted=predicted, stride=stride, radius=stride, retreats=self.retreats + 1
+        )
+        return region, self.anchor + share * (trial - self.anchor)
+
+
+class Progress(NamedTuple):
+    """Of the current phase."""
+
+    lowest: Array  # the length at the last progress, over the anchor's
+    cost: Array  # the lowest
+    misses: Array  # steps since the last progress
+
+    @classmethod
+    def none(cls, job: Job) -> "Progress":
+        never = jnp.full((), jnp.inf, job.dtype)
+        return cls(never, never, jnp.int32(0))
 
 
 class Attempt(NamedTuple):
-    coefficients: Array  # the next point to evaluate
-    dual: Array
-    lam: Array
-    phase: Array
-    searches_left: Array
-    anchor: Array  # the last accepted point
-    anchor_length: Array
-    predicted: Array  # the length that the linearisation there promised
-    lowest: Array  # the length at the last progress
-    misses: Array
-    retreats: Array
-    damping: Array
+    number: Array
+    plan: Plan
+    deadline: Array  # the last step that it may take
+    rows: Array  # factors for the equations
+    least_scale: Array  # of a loss that has one; it halves at each step
+    trial: Array  # the next point to evaluate
+    region: Region
+    progress: Progress
+    memory: Memory
+    is_curved: Array  # some model has missed by more than rounding
 
-
-def begin(frame: Frame, start: Array, lam: Array, searches: Array, dense: Array) -> Attempt:
-    """An attempt with `searches` Kaczmarz steps, or a dense one."""
-    phase = jnp.where(dense, DENSE, SEARCH).astype("int32")
-    dual, zero, none = _with_lam(frame, lam).dual(start), jnp.zeros_like(lam), jnp.int32(0)
-    never = zero + jnp.inf
-    if frame.unit_sum:  # the shrinkage alone would leave the simplex
-        searches = none
-    return Attempt(start, dual, lam, phase, searches, start, never, never, never, none, none, zero)
-
-
-def proceed(
-    search: Kaczmarz,
-    frame: Frame,
-    units: Units,
-    attempt: Attempt,
-    point: Point,
-    fit: Fit,
-    index: Array,
-    key: Array,
-) -> tuple[Attempt, Array, Array]:
-    """The attempt after a step from `point`, whether it is over, and how many equations it used."""
-    x, residual = point.coefficients, units.weights * point.residual
-    jacobian = point.jacobian.scale_rows(units.weights)
-
-    # A fall of about 1/√m is what a few more entries achieve by luck.
-    needed = jnp.where(attempt.phase == DENSE, 0.002, min(0.1, 0.6 / frame.m**0.5))
-    progress = fit.length < (1 - needed) * attempt.lowest
-    misses = jnp.where(progress, 0, attempt.misses + 1)
-    stalled = misses >= jnp.array(_PATIENCE)[attempt.phase]
-    promising = fit.is_solved | (fit.evidence > 0.5)
-    phase = jnp.where((attempt.phase == SEARCH) & (attempt.searches_left == 0), GROW, attempt.phase)
-    phase = jnp.where(fit.is_root | (stalled & promising), PRUNE, phase)
-    fresh = phase != attempt.phase
-
-    slack = jnp.array(_SLACK, fit.length.dtype)[attempt.phase]
-    overshot = ~fit.is_root & ~(fit.length < slack * attempt.anchor_length)
-
-    def kaczmarz() -> tuple[Array, ...]:
-        mirror = _with_lam(frame, attempt.lam)
-        dual, block = search.move(mirror, x, attempt.dual, residual, jacobian, index, key)
-        # Near the origin of a curved F, the hyperplane lies far beyond the root. So move x by no
-        # more than its own norm, or a share of λ, which is about the norm of the root. An even F
-        # starts from a spike instead, and does better with the whole step.
-        if not frame.system.problem.up_to_phase:
-            move = mirror.primal(dual) - x
-            distance, size = norms(move, x)
-            dual -= move * jnp.maximum(1 - jnp.maximum(_REACH * attempt.lam, size) / distance, 0)
-        return mirror.primal(dual), dual, attempt.predicted, jnp.sum(block.mask, dtype="int32")
-
-    def newton() -> tuple[Array, ...]:
-        moved, predicted = gauss_newton(
-            frame,
-            fit,
-            residual,
-            jacobian,
-            key,
-            strict=phase == PRUNE,
-            dense=phase == DENSE,
-            damping=attempt.damping,
-            surprise=jnp.fmin(jnp.abs(fit.length - attempt.predicted) / attempt.anchor_length, 1),
+    @classmethod
+    def of(cls, job: Job, start: Array, plan: Plan, **changes: Any) -> "Attempt":
+        """The first attempt, on the equations as given, unless `changes` say otherwise."""
+        zero, none = jnp.zeros((), job.dtype), jnp.int32(0)
+        never, ones, zeros = zero + jnp.inf, jnp.ones(job.m, job.dtype), jnp.zeros_like(start)
+        weighing, recent = Weighing(ones, zero + 1, jnp.array(True)), jnp.ones(_RECENT, job.dtype)
+        attempt = cls(
+            number=none,
+            plan=Plan(*(jnp.asarray(flag, bool) for flag in plan)),
+            deadline=job.task.max_steps,
+            rows=ones,
+            least_scale=zero,
+            trial=start,
+            region=Region(start, weighing, never, recent, zero, zero, never, none),
+            progress=Progress.none(job),
+            memory=Memory(working_set.fresh_probes(job), zeros, zeros),
+            is_curved=jnp.array(False),
         )
-        return moved, attempt.dual, predicted, jnp.int32(frame.m)
-
-    def retreat() -> tuple[Array, ...]:
-        moved = attempt.anchor + 0.3 * (x - attempt.anchor)
-        return moved, attempt.dual, attempt.predicted, jnp.int32(frame.m)
-
-    kind = jnp.where(overshot, 2, phase != SEARCH)
-    moved, dual, predicted, block_size = lax.switch(kind, (kaczmarz, newton, retreat))
-    swaps, travel, size = sums((moved != 0) != (x != 0), jnp.abs(moved - x), jnp.abs(x))
-    still = ~progress & (travel <= jnp.finfo(x.dtype).eps ** 0.75 * size)
-    settled = (swaps == 0) & (fit.is_root | still)
-    over = (stalled & ~fresh) | (settled & (phase >= PRUNE)) | ~jnp.isfinite(travel)
-    lost = still | (attempt.retreats >= _MAX_RETREATS) | (attempt.anchor_length == jnp.inf)
-
-    forward = attempt._replace(
-        coefficients=moved,
-        dual=dual,
-        phase=phase,
-        searches_left=attempt.searches_left - 1,
-        anchor=x,
-        anchor_length=fit.length,
-        predicted=predicted,
-        lowest=jnp.where(progress | fresh, fit.length, attempt.lowest),
-        misses=jnp.where(fresh, 0, misses),
-        retreats=jnp.int32(0),
-        damping=attempt.damping / 10,
-    )
-    back = attempt._replace(
-        coefficients=moved,
-        phase=jnp.maximum(attempt.phase, GROW),
-        retreats=attempt.retreats + 1,
-        damping=jnp.clip(10 * attempt.damping, 1e-4, 1),
-    )
-    return choose(overshot, back, forward), jnp.where(overshot, lost, over), block_size
-
-
-def _with_lam(frame: Frame, lam: Array) -> Shrinkage:
-    """The mirror with λ rescaled to a mean of `lam`. The user's λ only weighs the entries."""
-    given = frame.mirror.lam
-    mean = divide(jnp.sum(given), jnp.sum(given > 0, dtype=lam.dtype))
-    return replace(frame.mirror, lam=lam * divide(given, mean), sigma=1.0)
+        return attempt._replace(**changes)

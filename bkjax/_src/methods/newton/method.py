@@ -1,51 +1,52 @@
-"""The default method: a series of attempts, and the decision to end it."""
+"""The default method: its state, its stages, and its verdict."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose
-from bkjax._src.methods.base import Iterate, Method, Task, first_status
+from bkjax._src.core.status import Status
+from bkjax._src.core.vectors import choose, norm
+from bkjax._src.methods.base import DONE, Iterate, Method, Stage, Task, first_status
 from bkjax._src.methods.kaczmarz import Kaczmarz
-from bkjax._src.methods.newton import starts
-from bkjax._src.methods.newton.attempt import Attempt, proceed
-from bkjax._src.methods.newton.fit import Fit, beats, judge, judge_origin
-from bkjax._src.methods.newton.frame import Frame
-from bkjax._src.methods.newton.units import Units, measure_units
+from bkjax._src.methods.newton import proposers, refinement, survey, working_set
+from bkjax._src.methods.newton.attempt import Attempt, Plan
+from bkjax._src.methods.newton.criterion import Fit, beats, is_sparse_enough
+from bkjax._src.methods.newton.job import Job
+from bkjax._src.methods.newton.model import Stepper
+from bkjax._src.methods.newton.outset import Outset
+from bkjax._src.methods.newton.proposers import Proposer
+from bkjax._src.methods.newton.search import NO_PROPOSER, Search, decide
+from bkjax._src.methods.newton.whole_vector import Dense, Thresholded
+from bkjax._src.methods.newton.working_set import WorkingSet
 from bkjax._src.methods.steps import ExactStep
 
-_TIE = 3.0  # costs this close count as the same fit
-
-
-class _Tally(NamedTuple):
-    """How the attempts have gone."""
-
-    number: Array
-    is_last: Array
-    cost: Array  # the lowest in this attempt
-    record: Array  # the lowest before it
-    stale: Array  # attempts since the record last fell
-    repeats: Array  # those of them that reached it again
+# The stages: three ways to refine, and then the search, with one for each proposer that steps.
+_WORKING_SET, _DENSE, _THRESHOLDED, _SURVEY, _DECIDE, _PROPOSERS = range(6)
 
 
 class _State(NamedTuple):
-    iterate: Iterate
-    units: Units
-    start: Array
+    stage: Array
+    outset: Outset
     attempt: Attempt
     best: Fit
-    tally: _Tally
+    step_norm: Array
+    is_exhausted: Array
+    is_trusted: Array
+
+
+_Both = tuple[_State, Search]
 
 
 class KaczmarzNewton(Method):
     """The default method. It needs no λ, no sparsity and no scaling of the problem.
 
-    Bregman-Kaczmarz steps propose a support, Gauss-Newton steps on a working set correct and
-    finish it, and a stall leads to a restart. `search` is the Kaczmarz method for the first part:
-    greedy blocks with the exact step, unless given.
+    It refines the start by Gauss-Newton steps on a support that it chooses as it goes. If that
+    gives no root, it searches for better starts, by Bregman-Kaczmarz steps among other ways.
+
+    Args:
+        search: the Kaczmarz method that proposes starts: greedy blocks with the exact step if None.
 
     >>> problem, x_true = bkjax.datasets.gaussian_quadratic(jax.random.key(0), 60, 100, 0.1)
     >>> sol = bkjax.solve(problem, method=bkjax.KaczmarzNewton())    # the same as method=None
@@ -60,92 +61,151 @@ class KaczmarzNewton(Method):
             raise TypeError(f"search must be a bkjax.Kaczmarz method; got {search!r}")
         vars(self).update(search=search or Kaczmarz(step=ExactStep()))
 
+    def adapt(self, task: Task) -> Task:
+        return task
+
     def init(self, task: Task) -> _State:
-        frame = Frame(task)
-        x0 = task.x0 if task.dual0 is None else task.mirror.primal(task.dual0)
-        start = frame.zeros if x0 is None else frame.encode(x0)
-        units = measure_units(frame, task, start)
-        attempt, number = starts.first(frame, units, start)
-        best = judge_origin(frame, task, units)
-        best = best._replace(coefficients=jnp.where(best.cost < jnp.inf, 0, start))
-        none = jnp.int32(0)
-        tally = _Tally(number, jnp.array(False), best.cost + jnp.inf, best.cost, none, none)
-        return _State(Iterate.unevaluated(start, start), units, start, attempt, best, tally)
-
-    def advance(self, task: Task, state: _State, index: Array) -> _State:
-        frame, units = Frame(task), state.units
-        key = jax.random.fold_in(task.key, index)
-        point = frame.evaluate(state.attempt.coefficients)
-        fit = judge(frame, task, units, point)
-        # If no sparse fit has beaten chance by the last attempt, the least residual is the best.
-        by_length = state.tally.is_last & (state.best.evidence == 0) & ~state.best.is_solved
-        better = beats(fit, state.best) | (by_length & (fit.length < state.best.length))
-        best = choose(better | ((index == 0) & fit.is_root), fit, state.best)
-        attempt, over, block_size = proceed(
-            self.search, frame, units, state.attempt, point, fit, index, key
+        job = Job(task)
+        outset = Outset.of(job)
+        # Where a root is to be expected, the units of the equations should not matter at all.
+        plan = Plan(outset.is_dense, rebalances=job.m <= job.n and not job.is_fit)
+        attempt, best, no = (
+            Attempt.of(job, outset.start, plan),
+            Fit.none(outset.start),
+            jnp.array(False),
         )
-        tally = state.tally._replace(cost=jnp.minimum(state.tally.cost, fit.cost))
+        return _State(_refining(job, attempt), outset, attempt, best, best.residual_norm, no, no)
 
-        def conclude() -> tuple[Attempt, _Tally, Array]:
-            after, done = _review(frame, task, best, tally, index)
-            # Where F is nearly even, the mirror image of the root is a deep false minimum.
-            flip = (after.stale == 0) & (best.evidence > 1) & ~best.is_solved
-            flip &= not task.system.problem.up_to_phase
-            plan = {"steps_left": task.max_steps - index, "flip": flip, "last": after.is_last}
-            following = starts.later(frame, units, state.start, best, after.number, key, **plan)
-            return following, after, done
+    def init_search(self, task: Task) -> Search:
+        return Search.blank(Job(task), proposers.listed(self.search))
 
-        attempt, tally, done = lax.cond(over, conclude, lambda: (attempt, tally, jnp.array(False)))
-        done |= (index >= task.max_steps) | ((index == 0) & best.is_root)
-        status = jnp.where(done, _verdict(frame, best, tally), RUNNING)
-        x = frame.decode(best.coefficients)
-        dual = task.mirror.dual(x)
-        iterate = Iterate(x, dual, best.residual_norm, best.tolerance, block_size, status)
-        return state._replace(iterate=iterate, attempt=attempt, best=best, tally=tally)
+    def is_search(self, stage: int) -> bool:
+        return stage >= _SURVEY
+
+    def stages(self, task: Task) -> dict[int, Stage]:
+        job, listed = Job(task), proposers.listed(self.search)
+        stage = lambda *parts, **options: Stage(functools.partial(*parts), **options)
+        stages = {}
+        if working_set.width(job) > 0:
+            stages[_WORKING_SET] = stage(_refine, job, WorkingSet())
+        stages[_DENSE] = stage(_refine, job, Dense())
+        if working_set.width(job) < job.n:
+            stages[_THRESHOLDED] = stage(_refine, job, Thresholded())
+        stages[_SURVEY] = stage(_survey, job)
+        stages[_DECIDE] = stage(_decide, job, listed, is_step=False)
+        for place, proposer in enumerate(listed):
+            if proposer.steps and proposer.suits(job):
+                stages[_PROPOSERS + place] = stage(_propose, job, place, proposer)
+        return stages
+
+    def next_stage(self, state: _State) -> Array:
+        return state.stage
+
+    def answer(self, task: Task, state: _State) -> Iterate:
+        job, best = Job(task), state.best
+        x = job.coordinates.decode(best.point)
+        is_trusted = state.is_trusted | ~job.is_sparse | best.is_explained | (best.evidence > 1)
+        status = first_status(
+            (job.is_fit & (best.is_root | (best.is_stationary & is_trusted)), Status.FITTED),
+            (best.is_solved & ~is_sparse_enough(job, best) & (job.m < job.n), Status.AMBIGUOUS),
+            (best.is_root, Status.CONVERGED),
+            (best.is_within_noise, Status.NOISE_LEVEL),
+            (best.residual_norm == jnp.inf, Status.NON_FINITE),
+            (best.is_at_rounding, Status.PRECISION),
+            ((state.stage == DONE) & state.is_exhausted, Status.STALLED),
+        )
+        return Iterate(
+            x=x,
+            dual=task.mirror.dual(x),
+            residual_norm=best.residual_norm,
+            tolerance=best.tolerance,
+            block_size=jnp.int32(job.m),
+            status=status,
+            step_norm=state.step_norm,
+            attempt=state.attempt.number,
+            loss_scale=best.loss_scale,
+        )
 
 
-def _review(
-    frame: Frame, task: Task, best: Fit, tally: _Tally, index: Array
-) -> tuple[_Tally, Array]:
-    """The tally after an attempt, and whether to stop."""
-    improved = tally.cost < tally.record - _TIE
-    after = _Tally(
-        number=tally.number + 1,
-        is_last=tally.is_last,
-        cost=jnp.full_like(tally.cost, jnp.inf),
-        record=jnp.minimum(tally.cost, tally.record),
-        stale=jnp.where(improved, 0, tally.stale + 1),
-        repeats=jnp.where(improved, 0, tally.repeats + (tally.cost < tally.record + _TIE)),
+def _refining(job: Job, attempt: Attempt) -> Array:
+    """The stage for the attempt's next step."""
+    fits = working_set.width(job) == job.n or jnp.sum(
+        job.support(attempt.trial)
+    ) < working_set.capacity(job)
+    stage = jnp.where(attempt.plan.is_dense, _DENSE, jnp.where(fits, _WORKING_SET, _THRESHOLDED))
+    return stage.astype("int32")
+
+
+def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
+    outset = state.outset
+    attempt, fit, is_distinct, is_over = refinement.advance(
+        job, stepper, state.attempt, outset.reference, state.best, index
     )
-    # A root with many nonzeros ends the run only after a look for a sparser one.
-    solved = best.is_solved & (_is_identified(frame, best) | (after.stale >= 4))
-    plateau = _is_plateau(best, after)
-    late = task.max_steps - index <= jnp.minimum(task.max_steps // 4, 100)
-    # With few equations, a dense root would only fit the noise that a good sparse fit leaves.
-    noisy = (not frame.is_tall) & (best.evidence > 1) & (best.spare >= 10)
-    never_finite = (best.cost == jnp.inf) & (after.stale >= 16)
-    done = solved | tally.is_last | (plateau & noisy) | never_finite
-    return after._replace(is_last=~best.is_solved & ~noisy & (plateau | late)), done
-
-
-def _is_identified(frame: Frame, fit: Fit) -> Array:
-    """Whether the nonzeros are so few that m generic equations leave no other root as sparse."""
-    return 2 * frame.parts * fit.nonzeros <= frame.m
-
-
-def _is_plateau(best: Fit, tally: _Tally) -> Array:
-    """Whether what is left is noise. The stronger the fit, the fewer repeats of it show that."""
-    confirmed = (tally.repeats >= 2) & (tally.repeats * best.evidence**2 >= 24)
-    return confirmed | (best.at_rounding & (tally.stale >= 3))
-
-
-def _verdict(frame: Frame, best: Fit, tally: _Tally) -> Array:
-    return first_status(
-        (best.is_solved & ~_is_identified(frame, best) & (not frame.is_tall), Status.AMBIGUOUS),
-        (best.is_root, Status.CONVERGED),
-        (best.is_solved, Status.NOISE_LEVEL),
-        (best.cost == jnp.inf, Status.NON_FINITE),
-        (best.at_rounding, Status.PRECISION),
-        (_is_plateau(best, tally) | (tally.stale >= 8), Status.STALLED),
-        (True, Status.MAX_STEPS),
+    is_nearer = fit.is_root & attempt.plan.keeps_signs & (fit.cost < jnp.inf)
+    best = choose(beats(job, fit, state.best) | is_nearer, fit, state.best)
+    if not stepper.chooses:
+        # A start without negative entries suggests amounts. If the root has one, another root may
+        # be nearer, so look once more among the positive points.
+        has_crossed = jnp.all(outset.start >= 0) & jnp.any((outset.start > 0) & (best.point < 0))
+        looks = (
+            is_over
+            & (attempt.number == 0)
+            & attempt.is_curved
+            & outset.wants_root
+            & best.is_root
+            & has_crossed
+        )
+        plan = Plan(True, rebalances=not job.is_fit, keeps_signs=True, shuns_zero=True)
+        attempt = choose(looks, Attempt.of(job, outset.start, plan, number=jnp.int32(1)), attempt)
+        is_over &= ~looks
+    # A dense root of a square or wide system may have a sparser one beside it.
+    is_wanted = (
+        is_sparse_enough(job, best) | (best.entries <= job.coordinates.parts) | outset.wants_root
     )
+    # Among collinear columns, a wrong support can explain the data too.
+    is_final = best.is_explained & is_sparse_enough(job, best) & is_distinct
+    is_final |= ~job.is_sparse & (
+        job.is_fit and not job.loss.is_calibrated and not job.loss.has_scale
+    )
+    is_settled = jnp.where(best.is_root, is_wanted | (job.m > job.n), best.is_stationary & is_final)
+    after = jnp.where(is_settled, DONE, jnp.where(attempt.number == 0, _SURVEY, _DECIDE))
+    stage = jnp.where(is_over, after, _refining(job, attempt)).astype("int32")
+    return state._replace(stage=stage, attempt=attempt, best=best, step_norm=fit.residual_norm)
+
+
+def _survey(job: Job, both: _Both, index: Array) -> _Both:
+    state, search = both
+    centre = jnp.where(state.outset.has_origin, job.coordinates.origin, state.outset.start)
+    found, residual, is_done = survey.advance(job, search.survey, centre)
+    stage = jnp.where(is_done, _DECIDE, _SURVEY).astype("int32")
+    return state._replace(stage=stage, step_norm=norm(residual)), search._replace(survey=found)
+
+
+def _decide(job: Job, listed: tuple[Proposer, ...], both: _Both, index: Array) -> _Both:
+    state, search = both
+    decision = decide(job, listed, search, state.outset, state.attempt, state.best, index)
+    place = decision.search.proposer
+    has_steps = (place != NO_PROPOSER) & jnp.array([p.steps > 0 for p in listed])[place]
+    stage = jnp.where(has_steps, _PROPOSERS + place, _refining(job, decision.attempt))
+    state = state._replace(
+        stage=jnp.where(decision.is_done, DONE, stage).astype("int32"),
+        attempt=decision.attempt,
+        best=decision.best,
+        is_exhausted=state.is_exhausted | decision.is_exhausted,
+        is_trusted=decision.is_trusted,
+    )
+    return state, decision.search
+
+
+def _propose(job: Job, place: int, proposer: Proposer, both: _Both, index: Array) -> _Both:
+    state, search = both
+    scene, turn = search.scene(job, state.outset, state.best, place), index - search.began
+    point, memory, residual = proposer.advance(
+        job, scene, state.attempt.trial, search.memories[place], turn
+    )
+    attempt = state.attempt._replace(trial=point)
+    is_over = (turn + 1 >= proposer.steps) | (index >= attempt.deadline)
+    stage = jnp.where(is_over, _refining(job, attempt), state.stage)
+    memories = (*search.memories[:place], memory, *search.memories[place + 1 :])
+    state = state._replace(stage=stage, attempt=attempt, step_norm=norm(residual))
+    return state, search._replace(memories=memories)

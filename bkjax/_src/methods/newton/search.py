@@ -1,0 +1,236 @@
+"""The search: after each attempt, which start comes next, and when to stop.
+
+the first attempt → the same again, weighed in another way, if there is one
+                  → starts from the proposers, each for its share of the steps
+                  → any root at all, if nothing sparse will do
+                  → the best fit, made stationary for the equations as given
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.vectors import choose, largest, norm
+from bkjax._src.methods.newton.attempt import Attempt, Plan
+from bkjax._src.methods.newton.criterion import TIE, Fit
+from bkjax._src.methods.newton.job import Job
+from bkjax._src.methods.newton.outset import Outset
+from bkjax._src.methods.newton.proposers import Proposer, Scene
+from bkjax._src.methods.newton.survey import Survey
+
+# Above this many entries in J, steps are dear and starts differ little in their luck, so a
+# fruitless search gets a smaller part of `max_steps`.
+_SMALL = 2**18
+_BRIEF = 1 / 8  # the part that it gets when a better fit is unlikely
+_RESERVE = 100  # steps for the last two attempts, or a quarter of all if that is less
+# Independent attempts that must find the best fit again: 24 / evidence², or two at 1% noise.
+_CONFIRMING, _MOST_REPEATS = 24.0, 8
+NO_PROPOSER = -1
+_SEARCHING, _ROOT_SOUGHT, _POLISHED = range(3)
+
+
+class Search(NamedTuple):
+    survey: Survey
+    proposer: Array  # of the attempt under way
+    began: Array  # the step at which that began
+    key: Array
+    memories: tuple[Any, ...]  # for each proposer
+    counts: Array  # of starts, likewise
+    spent: Array  # steps, likewise
+    record: Array  # the lowest cost
+    improved: Array  # the step at which that last fell
+    repeats: Array  # independent attempts that have reached it since
+    is_curved: Array
+    ending: Array
+
+    @classmethod
+    def blank(cls, job: Job, proposers: tuple[Proposer, ...]) -> "Search":
+        none, counts = jnp.int32(0), jnp.zeros(len(proposers), "int32")
+        return cls(
+            survey=Survey.blank(job),
+            proposer=none + NO_PROPOSER,
+            began=none,
+            key=jnp.uint32(0),
+            memories=tuple(proposer.blank_memory(job) for proposer in proposers),
+            counts=counts,
+            spent=counts,
+            record=jnp.full((), jnp.inf, job.dtype),
+            improved=none,
+            repeats=none,
+            is_curved=jnp.array(False),
+            ending=none + _SEARCHING,
+        )
+
+    def scene(self, job: Job, outset: Outset, best: Fit, place: Any) -> Scene:
+        """What the proposer at `place` may know."""
+        base = self.survey.base
+        rows = jnp.where(best.is_balanced, self.survey.rows, 1)
+        factors = rows * job.loss.weights(jnp.zeros_like(base))
+        size = norm(factors * base)
+        factors /= jnp.where((size > 0) & (size < jnp.inf), size, 1)
+        is_new, count = self.improved == self.began, self.counts[place]
+        return Scene(outset, best, is_new, rows, factors, self.survey.spreads, count, self.key)
+
+
+class Decision(NamedTuple):
+    search: Search
+    attempt: Attempt
+    best: Fit
+    is_done: Array
+    is_exhausted: Array  # the search ended for want of hope, and not of steps
+    is_trusted: Array  # the best fit is unlikely to be a mere local minimum
+
+
+def decide(
+    job: Job,
+    proposers: tuple[Proposer, ...],
+    search: Search,
+    outset: Outset,
+    ended: Attempt,
+    best: Fit,
+    index: Array,
+) -> Decision:
+    """What follows the attempt that has `ended`."""
+    survey, max_steps = search.survey, job.task.max_steps
+    search = _review(job, proposers, search, ended, best, index)
+    last_call = max_steps - jnp.minimum(max_steps // 4, _RESERVE)
+    may_end = search.ending == _SEARCHING
+
+    # A loss, or one figure for the noise, says how the equations compare already.
+    balances = (
+        (survey.is_uneven | (job.task.rtol is not None)) & (job.noise == 0) & (not job.is_fit)
+    )
+    was_dense = outset.is_dense & ~best.is_solved
+    repeats = (
+        (ended.number == 0)
+        & (outset.is_dense | balances | job.loss.has_scale)
+        & (index < last_call)
+    )
+    is_exhausted = _is_hopeless(job, search, outset, best, index) & ~repeats
+    ends = ~may_end | is_exhausted | (index >= last_call)
+    is_good = best.is_solved | best.is_explained | (best.is_convincing & ~outset.wants_root)
+    has_roots = (job.m <= job.n) & (job.cap >= job.n) & (not job.is_fit)
+    seeks_root = ends & may_end & ~is_good & (has_roots | outset.is_homogeneous)
+    is_polished = best.is_root | (best.is_stationary & ~best.is_balanced) | (best.cost == jnp.inf)
+    polishes = ends & ~seeks_root & ~is_polished & (search.ending != _POLISHED)
+
+    place, point, memories = _propose(job, proposers, search, outset, best)
+    is_dense = jnp.array([p.is_dense for p in proposers])[place] | ~job.is_sparse
+    is_dense |= outset.looks_dense(job, point) & jnp.array([p.steps == 0 for p in proposers])[place]
+    # Dense starts take turns between the two ways to weigh, since each solves what the other cannot.
+    rebalances = (job.m <= job.n) & (search.counts[place] % 2 == 0)
+    proposed = point, Plan(is_dense, rebalances=rebalances, is_balanced=best.is_balanced)
+    again = (
+        outset.start,
+        Plan(
+            was_dense | ~job.is_sparse, rebalances=job.m > job.n, is_balanced=balances & ~was_dense
+        ),
+    )
+    nearest = jnp.where(jnp.any(best.point != 0), best.point, outset.start + survey.spreads)
+    any_root = (
+        jnp.where(outset.is_homogeneous, 0, job.coordinates.reflect(nearest)),
+        Plan(True, rebalances=True),
+    )
+    polish = best.point, Plan(True, is_finishing=True, is_held=True)
+    point, plan = choose(
+        polishes, polish, choose(seeks_root, any_root, choose(repeats, again, proposed))
+    )
+
+    # A robust loss may have set sound equations aside at a poor start. So let its scale down slowly.
+    typical = norm(job.loss.weights(jnp.zeros_like(survey.base)) * survey.base) / job.m**0.5
+    attempt = Attempt.of(
+        job,
+        point,
+        plan._replace(
+            shuns_zero=outset.is_homogeneous & ~ends, rebalances=plan.rebalances & (not job.is_fit)
+        ),
+        number=ended.number + 1,
+        rows=jnp.where(plan.is_balanced, survey.rows, 1),
+        deadline=jnp.where(ends, max_steps, last_call),
+        least_scale=jnp.where(repeats & (typical < jnp.inf), typical, 0),
+    )
+    ending = jnp.where(polishes, _POLISHED, jnp.where(seeks_root, _ROOT_SOUGHT, search.ending))
+    proposer = jnp.where(repeats | ends, NO_PROPOSER, place)
+    return Decision(
+        search=search._replace(proposer=proposer, memories=memories, ending=ending.astype("int32")),
+        attempt=attempt,
+        # The polished fit takes the best's place whatever it costs, since only it is as given.
+        best=choose(polishes, Fit.none(best.point), best),
+        is_done=ends & ~seeks_root & ~polishes,
+        is_exhausted=ends & may_end & (is_exhausted | (2 * (index - search.improved) > max_steps)),
+        is_trusted=~search.is_curved | (search.repeats > 0),
+    )
+
+
+def _review(
+    job: Job,
+    proposers: tuple[Proposer, ...],
+    search: Search,
+    ended: Attempt,
+    best: Fit,
+    index: Array,
+) -> Search:
+    """The tally after an attempt."""
+    was = jnp.arange(len(proposers)) == search.proposer
+    is_independent = ~jnp.any(was & ~jnp.array([p.is_independent for p in proposers]))
+    is_new = best.cost < search.record - TIE
+    is_repeat = is_independent & (jnp.abs(ended.progress.cost - best.cost) < TIE)
+    return search._replace(
+        counts=search.counts + was,
+        spent=search.spent + was * (index - search.began),
+        record=best.cost,
+        improved=jnp.where(is_new, index, search.improved),
+        repeats=jnp.where(is_new, 0, search.repeats + is_repeat),
+        is_curved=search.is_curved | ended.is_curved,
+        began=index,
+        key=outset_key(job, index),
+    )
+
+
+def outset_key(job: Job, index: Array) -> Array:
+    """A salt for `irregular` that follows the user's key, without the cost of compiling a draw."""
+    words = jax.random.key_data(job.task.key).astype("uint32")
+    return (words[0] * 40503 + words[-1]) * 69069 + index.astype("uint32") * 1021
+
+
+def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Array) -> Array:
+    """Whether more starts are unlikely to find a better fit."""
+    is_convincing = (best.is_convincing & ~outset.wants_root) | (
+        (job.m > job.n) & (best.evidence > 1)
+    )
+    # A linear problem has no local minima but those of the support, and a tall one has few.
+    is_tame = ~search.is_curved | (job.m > job.n)
+    is_brief = is_convincing | ~search.is_curved | (best.is_solved & (job.m >= job.n))
+    part = jnp.where(is_brief, _BRIEF, 0.5 if job.is_fit else 1) * min(
+        1, (_SMALL / (job.m * job.n)) ** 0.5
+    )
+    # With a root in hand, a few unknowns are soon searched for a sparser one.
+    part = jnp.minimum(part, jnp.where(best.is_solved, job.n / _RESERVE, 1))
+    needed = jnp.clip(_CONFIRMING / best.evidence**2, 2, jnp.where(is_tame, _MOST_REPEATS, jnp.inf))
+    is_confirmed = (search.repeats >= needed) & (is_tame | is_convincing | (job.m < job.n))
+    is_confirmed |= best.is_at_rounding & (search.repeats > 0)
+    return is_confirmed | (index - search.improved >= part * job.task.max_steps)
+
+
+def _propose(
+    job: Job, proposers: tuple[Proposer, ...], search: Search, outset: Outset, best: Fit
+) -> tuple[Array, Array, tuple[Any, ...]]:
+    """The useful proposer that is farthest behind its share of the steps, its start, and memories."""
+    places = [place for place, proposer in enumerate(proposers) if proposer.suits(job)]
+    scenes = {place: search.scene(job, outset, best, place) for place in places}
+
+    def lag(place: int) -> Array:
+        proposer = proposers[place]
+        due = (search.spent[place] + proposer.steps).astype(job.dtype) / proposer.share
+        return jnp.where(proposer.is_useful(job, scenes[place]), -due, -jnp.inf)
+
+    def begin(place: int) -> tuple[Array, tuple[Any, ...]]:
+        point, memory = proposers[place].begin(job, scenes[place])
+        return point, (*search.memories[:place], memory, *search.memories[place + 1 :])
+
+    _, turn = largest(jnp.stack([lag(place) for place in places]))
+    point, memories = lax.switch(turn, [functools.partial(begin, place) for place in places])
+    return jnp.array(places, "int32")[turn], point, memories

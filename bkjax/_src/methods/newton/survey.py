@@ -1,0 +1,68 @@
+"""The units of the equations and of the unknowns, read from F and J at a typical point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bkjax._src.core.probes import irregular
+from bkjax._src.core.vectors import divide, norms, sums
+from bkjax._src.methods.newton.job import Job
+from bkjax._src.problems.balance import balance
+
+_MOST_STEPS = 24
+_SETTLED = 1.25  # a factor; the figures only set the size of starts
+_LEAP = 1e3  # the most that one step changes the size by
+_EVEN = 3.0  # rows within this factor of the typical one are in one unit
+
+
+class Survey(NamedTuple):
+    rows: Array  # factors that bring the equations to one unit, with a geometric mean of 1
+    spreads: Array  # a change of this size in every coordinate changes F by about its own size
+    base: Array  # F at the point around which the changes are made
+    steps: Array
+
+    @classmethod
+    def blank(cls, job: Job) -> "Survey":
+        ones = jnp.ones(job.m, job.dtype)
+        return cls(ones, jnp.zeros(job.n, job.dtype), ones, jnp.int32(0))
+
+    @property
+    def is_uneven(self) -> Array:
+        return jnp.any((self.rows > _EVEN) | (self.rows < 1 / _EVEN))
+
+
+def advance(job: Job, survey: Survey, centre: Array) -> tuple[Survey, Array, Array]:
+    """The survey after one more evaluation near `centre`, that residual, and whether it is done."""
+    change = survey.spreads * irregular((job.n,), job.dtype)
+    residual, jacobian = job.linearize(job.coordinates.reflect(centre + change))
+    is_first = survey.steps == 0
+    base = jnp.where(is_first, residual, survey.base)
+
+    rows = balance(jacobian, survey.rows)
+    rows = _or_else(rows / _typical(rows), survey.rows)
+    columns = jacobian.scale_rows(rows).column_sizes()
+    size, moved = norms(rows * base, rows * (residual - base))
+    if job.loss.has_scale:  # wild readings must not set the size
+        size, moved = (jnp.median(jnp.abs(rows * v)) * job.m**0.5 for v in (base, residual - base))
+
+    shape = _or_else(divide(_typical(columns), columns), 1)
+    linear = _or_else(size / (_typical(columns) * job.n**0.5), 1)
+    # The change of F is of first or second order; this power converges for both.
+    leap = jnp.clip(jnp.where(moved < jnp.inf, (size / moved) ** (2 / 3), 0), 1 / _LEAP, _LEAP)
+    leap = jnp.where((size > 0) & (size < jnp.inf), leap, 1)
+    spreads = shape * jnp.where(is_first, linear, leap * _typical(survey.spreads))
+    drift = jnp.abs(jnp.log(leap)) + jnp.mean(jnp.abs(jnp.log(rows / survey.rows))) / 2
+    is_done = (~is_first & (drift < jnp.log(_SETTLED))) | (survey.steps >= _MOST_STEPS)
+    return Survey(rows, spreads, base, survey.steps + 1), residual, is_done
+
+
+def _typical(sizes: Array) -> Array:
+    """The geometric mean of those that are positive and finite."""
+    seen = (sizes > 0) & (sizes < jnp.inf)
+    count, total = sums(seen, jnp.log(jnp.where(seen, sizes, 1)))
+    return jnp.exp(total / count)
+
+
+def _or_else(size: Array, fallback: Array | float) -> Array:
+    return jnp.where((size > 0) & (size < jnp.inf), size, fallback)

@@ -1,0 +1,171 @@
+"""A step for a sparse point: gather a few columns, and choose among them jointly."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.probes import irregular
+from bkjax._src.core.vectors import divide, dot, sums
+from bkjax._src.methods.coordinates import matrix_of
+from bkjax._src.methods.newton import stepwise
+from bkjax._src.methods.newton.job import Job, Size
+from bkjax._src.methods.newton.model import (
+    Memory,
+    Model,
+    Proposal,
+    Request,
+    Stepper,
+    generous_price,
+    most_entries,
+)
+from bkjax._src.problems.jacobian import Jacobian
+
+T = lambda name, default: float(os.environ.get(name, default))
+
+_PROBES = 15  # behind the scores of the columns outside the set, which are then within about 20%
+# Columns in a set. Fewer would hardly be quicker, and with more a sweep falls out of the cache.
+_FEWEST, _MOST = int(T("KMIN", 128)), 512
+_MOST_BYTES = 2**26  # of gathered columns
+_LOOKAHEAD = int(
+    T("LA", 16)
+)  # a wrong cluster of correlated columns may take this many moves to undo
+_INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
+
+
+def width(job: Job) -> int:
+    """The number of columns in a working set, or 0 if even a small one would be too large."""
+    affordable = _MOST_BYTES // (job.m * job.dtype.itemsize) // 2
+    if job.n <= _FEWEST // 2:
+        return job.n
+    wanted = min(job.n, max(_FEWEST, min(job.m // 8, _MOST)))
+    return min(wanted, affordable) if affordable >= min(job.n, _FEWEST) else 0
+
+
+def capacity(job: Job) -> int:
+    """The size of support from which a working set has too little room left to choose in."""
+    columns = width(job)
+    return job.n + 1 if columns == job.n else columns - columns // 8
+
+
+def fresh_probes(job: Job) -> Array:
+    rows = job.m + (job.coordinates.chart.gauge is not None)
+    return irregular((_PROBES if 0 < width(job) < job.n else 0, rows), job.dtype)
+
+
+class WorkingSet(Stepper):
+    """Gauss-Newton on a support that stepwise selection finds among the most promising columns."""
+
+    def propose(
+        self, job: Job, model: Model, request: Request, memory: Memory
+    ) -> tuple[Proposal, Memory]:
+        space, x, k = job.coordinates, model.point, width(job)
+        weighted = model.jacobian.scale_rows(model.factors)
+        residual, jacobian = space.fix_gauge(x, model.residual, weighted)
+        if k == job.n:
+            at, columns = lambda values: values, matrix_of(jacobian, x)
+        else:
+            places = _candidates(job, x, residual, jacobian, memory.probes)
+            at = lambda values: jnp.broadcast_to(values, job.n)[places]
+            columns = jacobian.columns(places, jnp.ones(k, job.dtype))
+        values, start, optional = at(x), at(job.support(x)), at(job.penalised)
+        is_pinned, signs = jnp.zeros_like(start), None
+        if space.is_bounded:
+            (low, high), slope = map(at, space.bounds), dot(columns, residual)
+            is_pinned = start & (
+                ((values <= low) & (slope >= 0)) | ((values >= high) & (slope <= 0))
+            )
+            signs = jnp.where(low == 0, 1, jnp.where(high == 0, -1, 0)).astype(job.dtype)
+            start, optional = start & ~is_pinned, optional & ~is_pinned & (low < high)
+
+        # A start that is too dense to choose from is dropped, and shows only in the target.
+        most = jnp.minimum(most_entries(job), capacity(job))
+        start &= ~optional | (model.size.entries <= most)
+        dropped = jnp.where(start | is_pinned, 0, values)
+        target = dot(dropped, columns) - residual
+        # No step with this damping leaves the trust region.
+        damping = jnp.clip(0.25 / request.radius**2, stepwise.DEPENDENT * job.eps / 8, 1)
+        gram, scales = _gram(columns, jnp.concatenate([target[None], fresh_probes(job)]), damping)
+        is_felt = scales > 0
+        rules = _rules(job, model, request, at, optional & is_felt, most, is_pinned)
+        subset = stepwise.select(
+            gram, start & is_felt, values * scales, rules._replace(signs=signs)
+        )
+
+        fitted = subset.values.T * divide(1, scales)
+        # An entry that F does not feel here has nothing to say for itself, nor against it.
+        moved = jnp.where(is_pinned | ~is_felt, values, fitted[0])
+        moved = jnp.clip(moved, low, high) if space.is_bounded else moved
+        images = dot(jnp.concatenate([(moved - values)[None], fitted[1:]]), columns)
+        predicted, change = sums((residual + images[0]) ** 2, images[0] ** 2)
+        stride, extent = sums((scales * (moved - values)) ** 2, (scales * values) ** 2)
+        terms = dot(jnp.abs(values), jnp.abs(columns))[: job.m]
+        proposal = Proposal(
+            point=moved if k == job.n else jnp.zeros_like(x).at[places].set(moved),
+            predicted=predicted + model.offset,
+            change=jnp.sqrt(change),
+            stride=jnp.sqrt(stride),
+            extent=jnp.sqrt(extent),
+            is_level=jnp.any(is_felt),
+            is_distinct=subset.inflation <= _INFLATION,
+            terms=divide(terms, model.factors),
+        )
+        if k == job.n:
+            return proposal, memory
+        return proposal, memory._replace(probes=fresh_probes(job) - images[1:])
+
+
+def _candidates(job: Job, x: Array, residual: Array, jacobian: Jacobian, probes: Array) -> Array:
+    """The places of the support, and of the columns that would gain most by joining it.
+
+    The gain depends on the part of a column that the support lacks. The probes, from which the
+    support's fit has been taken, estimate that for all columns in one product.
+    """
+    products = jax.vmap(jacobian.rmatvec)(jnp.concatenate([residual[None], probes]))
+    gradient, sizes = products[0], sum(map(jnp.abs, products[1:]))
+    scores = jnp.where(job.coordinates.blocked(x, gradient), 0, divide(gradient, sizes))
+    scores = jnp.where(job.support(x), jnp.inf, job.coordinates.magnitude(scores))
+    return lax.top_k(scores.astype("float32"), width(job))[1]  # which is quick in float32 alone
+
+
+def _gram(columns: Array, targets: Array, damping: Array) -> tuple[Array, Array]:
+    """The Gram matrix of the columns, at norm 1 and damped, and the targets; and their norms."""
+    stacked = jnp.concatenate([columns, targets])
+    gram, places = dot(stacked, stacked.T), jnp.arange(len(stacked))
+    norms = jnp.where(places < len(columns), jnp.sqrt(gram.ravel()[:: len(gram) + 1]), 1)
+    inverse, is_damped = divide(1, norms), (places[:, None] == places) & (places < len(columns))
+    return gram * inverse * inverse[:, None] + jnp.where(is_damped, damping, 0), norms[
+        : len(columns)
+    ]
+
+
+def _rules(
+    job: Job,
+    model: Model,
+    request: Request,
+    at: Callable[[Any], Array],
+    optional: Array,
+    most: Array,
+    is_pinned: Array,
+) -> stepwise.Rules:
+    space, criterion, size, members = job.coordinates, model.criterion, model.size, None
+    if space.is_grouped:
+        members = at(space.group_labels)[:, None] == at(space.group_labels)
+        optional &= jnp.sum(members, axis=0) >= at(space.group_sizes)  # not one that the set cuts
+    pinned = jnp.sum(is_pinned & at(job.penalised), dtype=job.dtype) if space.is_bounded else 0
+    variance = criterion.variance(1.0, jnp.minimum(size.entries, most))
+    price = T("PRICE", 1) * generous_price(criterion, size)
+
+    def cost(square: Array, entries: Array, groups: Array) -> Array:
+        square, entries, groups = square + model.offset, entries + pinned, groups + pinned
+        # A generous step from nothing must try something, so its first entry is free.
+        charged = jnp.where(size.groups == 0, jnp.maximum(groups, 1), groups)
+        generous = square / variance + price * charged + (entries - groups)
+        strict = criterion.cost(square, Size(entries, groups))
+        return jnp.where(entries > job.cap, jnp.inf, jnp.where(request.is_strict, strict, generous))
+
+    lookahead = jnp.where(request.is_strict, _LOOKAHEAD, int(T("LA0", 0)))
+    return stepwise.Rules(cost, optional, most, lookahead, criterion.floor, members=members)

@@ -1,0 +1,75 @@
+"""Bounds on the unknowns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bkjax._src.core.inputs import as_real
+from bkjax._src.core.layout import Layout
+from bkjax._src.core.module import Requirement, replace, shown
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.shrinkage import Shrinkage
+
+
+class Box(Shrinkage):
+    """φ(x) = λ‖x‖₁ + ½‖x‖² on low ≤ x ≤ high, for real unknowns.
+
+    Args:
+        low, high: numbers, or arrays or pytrees that broadcast to x. Either may be infinite.
+        lam: as for `Sparse`. It asks for zeros wherever the bounds allow them; 0 asks for none.
+
+    >>> bkjax.Box(-1.0, 2.0, lam=1.0).primal(jnp.array([-5.0, 0.5, 2.5])).tolist()
+    [-1.0, 0.0, 1.5]
+    """
+
+    low: Any = None
+    high: Any = None
+
+    def __init__(self, low: Any, high: Any, lam: Any = 0.0) -> None:
+        vars(self).update(lam=lam, sigma=1.0, low=low, high=high)
+        self.__post_init__()
+
+    def project(self, x: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            raise TypeError("Box needs real unknowns; give the real and imaginary parts apart")
+        return jnp.clip(x, self.low, self.high)
+
+    def primal(self, dual: Array) -> Array:
+        # Unlike a cone, a box must be applied after the shrinkage.
+        return self.project(Shrinkage(self.lam).primal(dual))
+
+    def conjugate(self, dual: Array) -> Array:
+        return Mirror.conjugate(self, dual)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield from super().requirements()
+        (lows, low_tree), (highs, high_tree) = (
+            jax.tree.flatten(bound, is_leaf=lambda leaf: leaf is None)
+            for bound in (self.low, self.high)
+        )
+        lows, highs = [as_real(v, "low") for v in lows], [as_real(v, "high") for v in highs]
+        yield from ((v < np.inf, f"low must be a number or -inf{shown(v)}") for v in lows)
+        yield from ((v > -np.inf, f"high must be a number or inf{shown(v)}") for v in highs)
+        if low_tree == high_tree:
+            pairs = list(zip(lows, highs, strict=True))
+        else:  # bounds of two different structures are compared once they are flat
+            pairs = [(a, b) for a in lows for b in highs if 1 in (len(lows), len(highs))]
+        for low, high in pairs:
+            try:
+                np.broadcast_shapes(low.shape, high.shape)
+            except ValueError:
+                raise ValueError(f"low has shape {low.shape}, but high has {high.shape}") from None
+            yield low <= high, "low must not be above high"
+
+    def for_layout(self, layout: Layout) -> Shrinkage:
+        low, high = (
+            layout.spread(getattr(self, name), name).astype(layout.real_dtype)
+            for name in ("low", "high")
+        )
+        flat = super().for_layout(layout)
+        lam = jnp.where((low <= 0) & (high >= 0), flat.lam, 0)
+        return replace(flat, low=low, high=high, lam=lam)

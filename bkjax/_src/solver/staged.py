@@ -1,0 +1,90 @@
+"""A bare solve, driven from the host: a small program for each stage that it reaches.
+
+So an easy problem never compiles the search. And since each call of a program is short, Python
+gets its turn in between, and Ctrl-C works.
+"""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bkjax._src.core.inputs import is_traced
+from bkjax._src.core.scalars import fuse_scalars
+from bkjax._src.methods.base import DONE
+from bkjax._src.solver.loop import Carry, Run
+from bkjax._src.solver.solution import Solution
+
+_SLICE = 0.25  # seconds that a call should take
+_FIRST_STEPS = 16  # in the first call, when nothing is known of their cost
+_FIRST_BYTES = 2**30  # and no more of them than would read this much data
+_LARGE = 2**14  # bytes; smaller arrays are cheaper to send with each call than to place once
+
+
+class Pace:
+    """How many steps to ask of the next call, so that it returns within about `_SLICE`."""
+
+    def __init__(self, bytes_a_step: int) -> None:
+        self.steps = int(np.clip(_FIRST_BYTES // max(bytes_a_step, 1), 1, _FIRST_STEPS))
+
+    def learn(self, steps: int, seconds: float) -> None:
+        """Take in that a call made so many steps in so many seconds."""
+        if steps:
+            self.steps = int(np.clip(steps * _SLICE / max(seconds, 1e-9), 1, 2**20))
+
+
+def is_tracing(run: Run) -> bool:
+    """Whether the call is under a transformation, even one that no argument depends on."""
+    return is_traced(run) or is_traced(jax.device_put(np.int32(0)))
+
+
+def in_stages(run: Run) -> Solution:
+    leaves, structure = jax.tree.flatten(run)
+    sizes = [getattr(leaf, "nbytes", 0) for leaf in leaves]
+    placed = (
+        jax.device_put(v) if isinstance(v, np.ndarray) and size > _LARGE else v
+        for v, size in zip(leaves, sizes, strict=True)
+    )
+    run = structure.unflatten(placed)
+    paces: dict[int, Pace] = {}
+    carry, search = _start(run), None
+    stage, steps = int(carry.stage), 0
+    while stage != DONE:
+        pace = paces.setdefault(stage, Pace(sum(sizes)))
+        # Processes that share a solve must all make the same calls, whatever their clocks say.
+        until = np.int32(min(steps + pace.steps, 2**31 - 1))
+        began = time.perf_counter()
+        # The other stages are spared the search's state, and it is made only when it is needed.
+        if run.method.is_search(stage):
+            search = _start_search(run) if search is None else search
+            carry = _resume(run, carry._replace(search=search), until, stage)
+            carry, search = carry._replace(search=None), carry.search
+        else:
+            carry = _resume(run, carry, until, stage)
+        before, steps, stage = steps, int(carry.evaluations), int(carry.stage)
+        if jax.process_count() == 1:
+            pace.learn(steps - before, time.perf_counter() - began)
+    return _finish(run, carry)
+
+
+@jax.jit
+def _start(run: Run) -> Carry:
+    return fuse_scalars(run.start)()
+
+
+@jax.jit
+def _start_search(run: Run) -> Any:
+    return run.method.init_search(run.task())
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _resume(run: Run, carry: Carry, until: Array, stage: int) -> Carry:
+    return run.resume(carry, lambda c: c.evaluations < until, lambda key: key == stage)
+
+
+@jax.jit
+def _finish(run: Run, carry: Carry) -> Solution:
+    return fuse_scalars(run.finish)(carry)
