@@ -7,8 +7,7 @@ import scipy.optimize
 
 import bkjax
 from benchmarks import plain
-from benchmarks.harness import Report
-from bkjax._src.solver.solution import tally
+from benchmarks.harness import Report, tally
 
 UNITS = {
     "as drawn": (1, 1, 0),
