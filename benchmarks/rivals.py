@@ -1,13 +1,15 @@
 """Other solvers for quadratic systems, each with the best set-up that we could give it.
 
-All but one get bkjax's own tensor layout and analytic derivatives, with a contraction that skips
+All get bkjax's own tensor layout and analytic derivatives, with a contraction that skips
 the zeros of x, so the comparison is of methods. A rival is `build(A, b, c, nonzeros, x0, setting)`,
 which does the set-up and returns a function that solves.
 """
 
+import contextlib
 import functools
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +20,17 @@ import optimistix
 import scipy.optimize
 import scipy.sparse
 import skscope
+from skscope.numeric_solver import convex_solver_LBFGS
 
 import bkjax
-from benchmarks import plain
 from bkjax._src.problems.slabs import from_host
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
 Solver = Callable[[], Any]
+
+RTOL = 6e-6  # where our own baselines stop: about bkjax's tolerance in float32
 
 
 class Equations:
@@ -65,22 +69,21 @@ def scipy_tuned(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: str) ->
     return lambda: scipy.optimize.least_squares(F, x0.astype(float), J, **options).x
 
 
-def scipy_plain(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: None) -> Solver:
-    F = lambda x: (0.5 * (A @ x.astype(A.dtype)) + b) @ x + c
-    J = lambda x: (plain.as_written(A)(x.astype(A.dtype)) + b).astype(float)
-    return lambda: scipy.optimize.least_squares(F, x0.astype(float), J, max_nfev=30).x
+LINEAR_SOLVERS = {"Cholesky": lineax.Normal(lineax.Cholesky()), "LSMR": lineax.LSMR(1e-2, 1e-2)}
 
 
 def _residual(x: Any, problem: Any) -> Any:
     return problem(x)
 
 
+def optimistix_fit(problem: Any, x0: Any, linear_solver: str) -> Any:
+    solver = optimistix.LevenbergMarquardt(1e-3, 1e-3, linear_solver=LINEAR_SOLVERS[linear_solver])
+    limits: Any = {"max_steps": 60, "throw": False}
+    return optimistix.least_squares(_residual, solver, jnp.asarray(x0), problem, **limits).value
+
+
 def levenberg_marquardt(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: str) -> Solver:
-    problem = bkjax.Quadratic(A, b, c)
-    linear = lineax.QR() if setting == "QR" else lineax.Normal(lineax.Cholesky())
-    solver = optimistix.LevenbergMarquardt(1e-3, 1e-3, linear_solver=linear)
-    solve = functools.partial(optimistix.least_squares, max_steps=60, throw=False)
-    return lambda: solve(_residual, solver, jnp.asarray(x0), problem).value
+    return functools.partial(optimistix_fit, bkjax.Quadratic(A, b, c), x0, setting)
 
 
 def _skscope(kind: Any, A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: str) -> Solver:
@@ -93,8 +96,10 @@ def _skscope(kind: Any, A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting:
     def gradient(x: Any) -> np.ndarray:
         return 2 * (at(x)[0] @ at(x)[1]).astype(float) / unit
 
-    def inner(_: Any, __: Any, x: Any, free: Any, ___: Any) -> tuple[float, np.ndarray]:
+    def inner(objective: Any, with_gradient: Any, x: Any, free: Any, data: Any) -> Any:
         """Levenberg-Marquardt on the support, in place of skscope's L-BFGS."""
+        if len(free) > len(c):  # MINPACK refuses more unknowns than equations
+            return convex_solver_LBFGS(objective, with_gradient, x, free, data)
 
         def placed(values: np.ndarray) -> np.ndarray:
             x[free] = values
@@ -105,24 +110,35 @@ def _skscope(kind: Any, A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting:
         placed(scipy.optimize.leastsq(F, x[free], Dfun=lambda v: J(v).astype(float), **options)[0])
         return loss(x), x
 
-    # Scope's default limit. GraSP's is 100, but a run that is not done by 20 is cycling.
-    options = {"max_iter": 20} | ({"numeric_solver": inner} if setting == "LM" else {})
+    options = {"numeric_solver": inner} if setting == "LM" else {}
     start = {"init_params": x0.astype(float), "gradient": gradient}
+    if x0.any():  # Scope picks its first support without regard to `init_params`
+        start["init_support_set"] = np.flatnonzero(x0)
     return lambda: kind(len(x0), nonzeros, **options).solve(loss, **start)
 
 
-@jax.jit
-def _lasso_path(problem: Any, x0: Any, factor: Any) -> Any:
+class Lasso(NamedTuple):
+    """FISTA on five falling penalties: the first, over the data's size, and the limits for each."""
+
+    penalty: float
+    iterations: int
+    tolerance: float
+
+
+@functools.partial(jax.jit, static_argnames="setting")
+def lasso_path(problem: Any, data: Any, x0: Any, setting: Lasso) -> Any:
     loss = lambda x, problem: 0.5 * jnp.mean(problem(x) ** 2)
-    solver = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, maxiter=60, tol=1e-2)
-    size = jnp.mean(problem.c**2) ** 0.5
-    stage = lambda i, x: solver.run(x, size * factor * 0.2**i, problem).params
+    limits = {"maxiter": setting.iterations, "tol": setting.tolerance}
+    lean = {"implicit_diff": False, "unroll": False}  # no gradients are wanted, so trace less
+    solver = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, **limits, **lean)
+    first = setting.penalty * jnp.mean(data**2) ** 0.5
+    stage = lambda i, x: solver.run(x, first * 0.2**i, problem).params
     return jax.lax.fori_loop(0, 5, stage, x0)
 
 
-def proximal_gradient(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: float) -> Solver:
+def proximal_gradient(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: Lasso) -> Solver:
     problem = bkjax.Quadratic(A, b, c)
-    return lambda: _lasso_path(problem, x0, setting)
+    return lambda: lasso_path(problem, problem.c, x0, setting)
 
 
 def thresholded(
@@ -130,40 +146,66 @@ def thresholded(
 ) -> Solver:
     """Gauss-Newton on the `setting`·nonzeros largest entries of x − JᵀF / column norms²."""
     at, k = Equations(A, b, c), round(setting * nonzeros)
-    tolerance = 6e-6 * np.linalg.norm(c)  # as bkjax's
+    tolerance = RTOL * np.linalg.norm(c)
 
-    def solve() -> np.ndarray:
-        rng, x = np.random.default_rng(0), x0
-        for _ in range(starts):
+    def descend(x: np.ndarray) -> tuple[np.ndarray, bool]:
+        with contextlib.suppress(np.linalg.LinAlgError):  # that ends one start, not the search
             for _ in range(50 if starts == 1 else 20):
                 F, J = at(x)
                 if np.linalg.norm(F) <= tolerance:
-                    return x
+                    return x, True
                 scores = np.abs(x - F @ J / np.einsum("ij,ij->j", J, J))
                 keep = np.argpartition(-scores, k)[:k]
                 columns, target = J[:, keep], J @ x - F
                 x = np.zeros_like(x)
                 x[keep] = np.linalg.solve(columns.T @ columns, target @ columns)
-            last, x = x, np.zeros_like(x)
-            x[rng.integers(len(x))] = rng.choice([-0.6, 0.6]) * np.linalg.norm(last)
-        return last
+        return x, bool(np.linalg.norm(at(x)[0]) <= tolerance)
+
+    def solve() -> np.ndarray:
+        later = itertools.islice(spikes(A, b, c), starts - 1)
+        for start in itertools.chain([x0], later):
+            x, solved = descend(start)
+            if solved:
+                break
+        return x
 
     return solve
+
+
+def spikes(A: np.ndarray, b: np.ndarray | None, c: np.ndarray) -> Iterator[np.ndarray]:
+    """Starts with one nonzero, sized from the data, the best correlated with them first."""
+    diagonals = np.einsum("ijj->ij", A)
+    size = 0.6 * (4 * np.mean(c**2) / np.mean(diagonals**2)) ** 0.25
+    values = np.array([size] if b is None else [size, -size])[:, None, None]
+    effects = 0.5 * values**2 * diagonals + (0 if b is None else values * b)
+    agreement = c @ effects / np.linalg.norm(effects, axis=1)
+    for flat in np.argsort(agreement, axis=None):
+        sign, place = divmod(flat, A.shape[1])
+        x = np.zeros(A.shape[1], c.dtype)
+        x[place] = values[sign].item()
+        yield x
 
 
 class Rival(NamedTuple):
     build: Callable[..., Solver]
     settings: tuple[Any, ...]
+    compiles: bool = False
 
+
+OURS = "**bkjax**"
+SCIPY = "SciPy `least_squares`, tuned"
+OPTIMISTIX = "Optimistix Levenberg-Marquardt"
+JAXOPT = "jaxopt `ProximalGradient`"
+SCOPE, GRASP = "skscope Scope†", "skscope GraSP†"
+THRESHOLDED = "thresholded Gauss-Newton†"
 
 RIVALS = {
-    "**bkjax**": Rival(ours, (None,)),
-    "SciPy `least_squares`, tuned": Rival(scipy_tuned, ("lsmr", "lm")),
-    "SciPy `least_squares`, as written": Rival(scipy_plain, (None,)),
-    "Optimistix Levenberg-Marquardt": Rival(levenberg_marquardt, ("Cholesky", "QR")),
-    "jaxopt `ProximalGradient`": Rival(proximal_gradient, (0.3, 0.05)),
-    "skscope Scope†": Rival(functools.partial(_skscope, skscope.ScopeSolver), ("LM", "L-BFGS")),
-    "skscope GraSP†": Rival(functools.partial(_skscope, skscope.GraspSolver), ("LM", "L-BFGS")),
-    "thresholded Gauss-Newton†": Rival(thresholded, (1.0, 1.3)),
+    OURS: Rival(ours, (None,), compiles=True),
+    SCIPY: Rival(scipy_tuned, ("lsmr", "lm")),
+    OPTIMISTIX: Rival(levenberg_marquardt, ("LSMR", "Cholesky"), compiles=True),
+    JAXOPT: Rival(proximal_gradient, (Lasso(0.3, 60, 1e-2), Lasso(0.3, 30, 3e-2)), compiles=True),
+    SCOPE: Rival(functools.partial(_skscope, skscope.ScopeSolver), ("LM", "L-BFGS")),
+    GRASP: Rival(functools.partial(_skscope, skscope.GraspSolver), ("LM", "L-BFGS")),
+    THRESHOLDED: Rival(thresholded, (1.0, 1.3)),
 }
-"""† marks those that are told the sparsity."""
+"""With the settings that suit easy problems. † marks those that are told the sparsity."""
