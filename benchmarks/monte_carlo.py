@@ -31,8 +31,10 @@ def throughput(report: Report, count: int) -> None:
             for i, problem in enumerate(problems)
         ]
 
-    def in_numpy(prepare: Any) -> list[Any]:
-        return [plain.abnbk_a(prepare(A), b, c, i)[0] for i, (A, b, c) in enumerate(arrays)]
+    def in_numpy() -> list[Any]:
+        return [
+            plain.abnbk_a(plain.symmetrised(A), b, c, i)[0] for i, (A, b, c) in enumerate(arrays)
+        ]
 
     solve = jax.jit(bkjax.solve)
     calls = {
@@ -42,18 +44,18 @@ def throughput(report: Report, count: int) -> None:
         "vmap": lambda: run(method=ABNBK_A, schedule="vmap", batch_size=16).steps,
         "default solve": lambda: in_jax(None),
         "default": lambda: run().steps,
+        "default vmap": lambda: run(schedule="vmap", batch_size=16).steps,
         "numpy draw": lambda: [plain.gaussian_quadratic(i, M, N, 10)[3] for i in range(count)],
-        "as written": lambda: in_numpy(plain.as_written),
-        "symmetrised": lambda: in_numpy(plain.symmetrised),
+        "numpy": in_numpy,
     }
-    t = {name: seconds / count for name, seconds in interleaved(calls, 3).items()}
+    t = {name: seconds / count for name, seconds in interleaved(calls, 2).items()}
     rows: dict[str, Any] = {
         'ABNBK-a, `schedule="map"`': (t["draw"], t["solve"], t["map"]),
         'ABNBK-a, `schedule="vmap"`, 16 lanes': (None, None, t["vmap"]),
         "default method": (t["draw"], t["default solve"], t["default"]),
+        'default method, `schedule="vmap"`, 16 lanes': (None, None, t["default vmap"]),
+        "ABNBK-a in NumPy": (t["numpy draw"], t["numpy"], t["numpy draw"] + t["numpy"]),
     }
-    for name in "as written", "symmetrised":
-        rows[f"ABNBK-a in NumPy, {name}"] = t["numpy draw"], t[name], t["numpy draw"] + t[name]
     first = next(iter(rows.values()))
     lines = []
     for name, row in rows.items():
@@ -65,8 +67,8 @@ def throughput(report: Report, count: int) -> None:
 
 def scaled(count: int) -> list[float]:
     compiling = timed(bkjax.trials, make, 0, 1, method=ABNBK_A)[1]
-    seconds = np.median([timed(bkjax.trials, make, 1, count, method=ABNBK_A)[1] for _ in range(3)])
-    return [compiling, float(seconds), peak_bytes()]
+    seconds = timed(bkjax.trials, make, 1, count, method=ABNBK_A)[1]
+    return [compiling, seconds, peak_bytes()]
 
 
 def scaling(report: Report, count: int) -> None:
@@ -96,7 +98,7 @@ def straggler(report: Report) -> None:
     calls["32 easy, vmap"] = call(32, 32, schedule="vmap", batch_size=32)
     steps = calls["map"]()
     assert steps[31] == calls["hard"]()[0] == 1000 > steps[:31].max()
-    t = interleaved(calls, 5)
+    t = interleaved(calls, 3)
     apart = {"map": t["easy"] + t["hard"], "vmap": t["32 easy, vmap"] * 31 / 32 + t["hard"]}
     lines = [
         [name, duration(v), duration(t[name]), f"{t[name] / v:.2f}"] for name, v in apart.items()
@@ -109,5 +111,5 @@ def straggler(report: Report) -> None:
 if __name__ == "__main__":
     report = Report(__doc__)
     throughput(report, 16 if report.quick else 64)
-    scaling(report, 10 if report.quick else 100)
+    scaling(report, 10 if report.quick else 50)
     straggler(report)

@@ -17,11 +17,6 @@ def gaussian_quadratic(seed: int, m: int, n: int, nonzeros: int) -> tuple[np.nda
     return A, b, -(0.5 * (A.reshape(-1, n) @ x).reshape(m, n) + b) @ x, x
 
 
-def as_written(A: np.ndarray) -> Curvature:
-    """Straight from the formula: two passes over A."""
-    return lambda x: 0.5 * (A @ x + x @ A)
-
-
 def symmetrised(A: np.ndarray) -> Curvature:
     """Symmetrised once, then one threaded BLAS call."""
     S = A + A.transpose(0, 2, 1)

@@ -11,7 +11,13 @@ import bkjax
 from benchmarks import plain
 from benchmarks.harness import Report, duration, in_new_process, interleaved, peak_bytes, timed
 
-METHODS = {"ABNBK-a": bkjax.abnbk_a(), "ABNBK-c": bkjax.abnbk_c(), "default": None}
+METHODS = {
+    "ABNBK-a": bkjax.abnbk_a(),
+    "ABNBK-c": bkjax.abnbk_c(),
+    "`abnbk_m`": bkjax.abnbk_m(),
+    "default": None,
+}
+SEEDS, ROUNDS = 3, 2
 DENSE = "one dense pass"
 RELEASE = "jax-{}.{}".format(*jax.__version_info__)  # the docs show two
 
@@ -19,20 +25,14 @@ by_rows = jax.jit(lambda tensor, x: tensor.reshape(-1, len(x)) @ x)
 by_columns = jax.jit(lambda tensor, x: x @ tensor.reshape(len(x), -1))
 
 
-@jax.jit
-@jax.jacfwd
-def plain_jacobian(x: Any, A: Any, b: Any, c: Any) -> Any:
-    return 0.5 * jnp.einsum("ijk,j,k->i", A, x, x, precision="highest") + b @ x + c
-
-
 def first_call(m: int, n: int, name: str) -> list[float]:
     """Seconds to set up and to compile, and the peak memory in tensors."""
-    bkjax.solve(bkjax.Quadratic(*plain.gaussian_quadratic(0, 4, 3, 1)[:3]), method=bkjax.nbk())
+    starting = timed(jax.devices)[1]  # a first call starts the backend too
     baseline = peak_bytes()
     A, b, c, _ = plain.gaussian_quadratic(0, m, n, n // 10)
     problem, set_up = timed(bkjax.Quadratic, A, b, c)
     first, second = (timed(bkjax.solve, problem, method=METHODS[name])[1] for _ in range(2))
-    return [set_up, first - second, (peak_bytes() - baseline) / A.nbytes]
+    return [starting + set_up, first - second, (peak_bytes() - baseline) / A.nbytes]
 
 
 def step_seconds(m: int, n: int, seed: int) -> dict[str, tuple[float, int, float]]:
@@ -46,22 +46,19 @@ def step_seconds(m: int, n: int, seed: int) -> dict[str, tuple[float, int, float
         "by rows": lambda: by_rows(problem.slabs, x),
         DENSE: lambda: by_columns(problem.slabs, x),
         "ABNBK-a in NumPy, symmetrised": lambda: plain.abnbk_a(curvature, b, c, 0, 0),
-        "ABNBK-a in NumPy, as written": lambda: plain.abnbk_a(plain.as_written(A), b, c, 0, 0),
     }
-    seconds = interleaved(solves | others, 3)
+    seconds = interleaved(solves | others, ROUNDS)
     found = {DENSE: (min(seconds.pop("by rows"), seconds.pop(DENSE)), 0, 0.0)}
     for name, total in seconds.items():
         found[name] = total, 0, 0.0
         if name in solves:
             record = solves[name](history=True).history.trimmed()
             found[name] = total / int(record.length), int(record.length) - 1, record.nonzeros.mean()
-    arguments = x, jnp.asarray(A), b, c
-    naive = plain_jacobian.lower(*arguments).compile()
-    return found | {"`jax.jacfwd` of the plain einsum": (timed(naive, *arguments)[1], 0, 0.0)}
+    return found
 
 
 def steps(report: Report, m: int, n: int) -> None:
-    runs = [step_seconds(m, n, seed) for seed in range(5)]
+    runs = [step_seconds(m, n, seed) for seed in range(SEEDS)]
     dense = np.array([run[DENSE][0] for run in runs])
     lines = []
     for name in runs[0]:
@@ -85,7 +82,7 @@ def history(report: Report) -> None:
     method = bkjax.Kaczmarz(bkjax.Cyclic())
     run = functools.partial(bkjax.solve, F, 0 * y, method=method, history=True)
     counts = [50_000 // (10 if report.quick else 1) * k for k in (1, 2, 4)]
-    seconds = interleaved({k: functools.partial(run, max_steps=k) for k in counts}, 5)
+    seconds = interleaved({k: functools.partial(run, max_steps=k) for k in counts}, 3)
     lines = [[k, duration(t), f"{t / seconds[counts[0]]:.2f}"] for k, t in seconds.items()]
     report.table("history-cost", ["steps, with history", "time", "over the first"], lines)
 
