@@ -57,12 +57,11 @@ def paper_method(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: None) 
 
 # Time is not compared here, so FISTA may run long. Solvers with no sparsity would recover nothing.
 _LASSOS = tuple(Lasso(penalty, 2000, 1e-3) for penalty in (0.3, 0.1, 0.03))
+_RESTARTS = tuple((width, order) for width in (1.0, 1.3) for order in ("ranked", "random"))
 PEERS = {
     rivals.JAXOPT: Rival(rivals.proximal_gradient, _LASSOS),
     **{name: RIVALS[name] for name in (rivals.SCOPE, rivals.GRASP, rivals.THRESHOLDED)},
-    "the same, with 50 starts†": Rival(
-        functools.partial(rivals.thresholded, starts=50), (1.0, 1.3)
-    ),
+    f"the same, with {rivals.STARTS} starts†": Rival(rivals.restarted, _RESTARTS),
     "ABNBK-a, the paper's settings": Rival(paper_method, (None,)),
 }
 

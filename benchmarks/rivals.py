@@ -7,7 +7,6 @@ which does the set-up and returns a function that solves.
 
 import contextlib
 import functools
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -30,6 +29,7 @@ with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
 
 Solver = Callable[[], Any]
 
+STARTS = 50  # of 20 steps each, as many in all as bkjax may take
 RTOL = 6e-6  # where our own baselines stop: about bkjax's tolerance in float32
 
 
@@ -142,15 +142,18 @@ def proximal_gradient(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: L
 
 
 def thresholded(
-    A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: float, starts: int = 1
+    A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: float, restart: str | None = None
 ) -> Solver:
-    """Gauss-Newton on the `setting`·nonzeros largest entries of x − JᵀF / column norms²."""
+    """Gauss-Newton on the `setting`·nonzeros largest entries of x − JᵀF / column norms².
+
+    After a failure it may restart from single entries, "ranked" by the data or "random".
+    """
     at, k = Equations(A, b, c), round(setting * nonzeros)
     tolerance = RTOL * np.linalg.norm(c)
 
     def descend(x: np.ndarray) -> tuple[np.ndarray, bool]:
         with contextlib.suppress(np.linalg.LinAlgError):  # that ends one start, not the search
-            for _ in range(50 if starts == 1 else 20):
+            for _ in range(20 if restart else 50):
                 F, J = at(x)
                 if np.linalg.norm(F) <= tolerance:
                     return x, True
@@ -162,14 +165,23 @@ def thresholded(
         return x, bool(np.linalg.norm(at(x)[0]) <= tolerance)
 
     def solve() -> np.ndarray:
-        later = itertools.islice(spikes(A, b, c), starts - 1)
-        for start in itertools.chain([x0], later):
+        rng, ranked, start = np.random.default_rng(0), spikes(A, b, c), x0
+        for _ in range(STARTS if restart else 1):
             x, solved = descend(start)
-            if solved:
+            if solved or not restart:
                 break
+            size, start = np.linalg.norm(x), np.zeros_like(x)
+            if restart == "random" and np.isfinite(size):
+                start[rng.integers(len(x))] = rng.choice([-0.6, 0.6]) * size
+            else:
+                start = next(ranked)
         return x
 
     return solve
+
+
+def restarted(A: Any, b: Any, c: Any, nonzeros: int, x0: Any, setting: tuple[float, str]) -> Solver:
+    return thresholded(A, b, c, nonzeros, x0, *setting)
 
 
 def spikes(A: np.ndarray, b: np.ndarray | None, c: np.ndarray) -> Iterator[np.ndarray]:
