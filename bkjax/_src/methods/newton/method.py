@@ -149,14 +149,14 @@ def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
         has_crossed = jnp.all(outset.start >= 0) & jnp.any((outset.start > 0) & (best.point < 0))
         looks = (
             is_over
-            & (attempt.number == 0)
+            & ~attempt.plan.keeps_signs
             & attempt.is_curved
             & outset.wants_root
             & best.is_root
             & has_crossed
         )
         plan = Plan(True, rebalances=not job.is_fit, keeps_signs=True, shuns_zero=True)
-        attempt = choose(looks, Attempt.of(job, outset.start, plan, number=jnp.int32(1)), attempt)
+        attempt = choose(looks, Attempt.of(job, outset.start, plan, number=attempt.number + 1), attempt)
         is_over &= ~looks
     # A dense root of a square or wide system may have a sparser one beside it.
     is_wanted = (

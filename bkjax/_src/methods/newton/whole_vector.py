@@ -28,7 +28,9 @@ _CHEAP = 2**26  # (m + n) n², the work of QR, up to which that is quicker than 
 _TRIAL_TURNS = 100  # conjugate gradients that need more show that a factorisation will pay
 _MOST_TURNS = 1000
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # accuracies of an iterative solve
-_FIRST_RADIUS = T("R0", 1)  # times the size of x, as in SciPy's trf
+# The first radius, in sizes of x. A fit is safer near its start, as in SciPy's trf; for a root
+# under balanced rows, Newton's whole step is worth trying, as in MINPACK.
+_NEAR, _FAR = 1.0, 100.0
 
 
 def _work(job: Job) -> float:
@@ -141,7 +143,8 @@ class _Local(NamedTuple):
             count, total = sums(free, jnp.where(free, scales, 0))
             scales = jnp.where(count > job.m, total / count, scales)
         inverse, extent = divide(1, scales), norm(scales * x)
-        first = jnp.where(extent > 0, _FIRST_RADIUS * jnp.maximum(extent, 1), 1 / job.eps)
+        reach = jnp.where(request.is_reweighed & (not job.is_fit), _FAR, _NEAR)
+        first = jnp.where(extent > 0, reach * jnp.maximum(extent, 1), 1 / job.eps)
         radius = jnp.where(request.radius < jnp.inf, request.radius, first)
 
         def solve(residual: Array, free: Array) -> Array:
