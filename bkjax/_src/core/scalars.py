@@ -64,13 +64,16 @@ def _parts(jaxpr: Any) -> Iterator[tuple[int, Any]]:
             needed.update(_names(equation.invars))
             equations.append(equation)
 
+    # A reduction may not mix precisions, so all but the commonest are left as they are.
+    counts = collections.Counter(t for equation in equations for t in _precisions(equation))
+    commonest = {dtype for dtype, _ in counts.most_common(1)}
     rounds: dict[Any, int] = {}  # the kinds take turns
     groups, last_effect = collections.defaultdict(list), 0
     for equation in reversed(equations):
         ready = max((rounds.get(name, 0) for name in _names(equation.invars)), default=0)
         if equation.effects:
             ready = last_effect = max(ready, last_effect)
-        kind = _kind(equation)
+        kind = _kind(equation) if set(_precisions(equation)) <= commonest else _VECTOR
         ready += (kind - ready) % len(_KINDS)
         groups[ready].append(equation)
         rounds.update(dict.fromkeys(equation.outvars, ready))
@@ -91,6 +94,13 @@ def _parts(jaxpr: Any) -> Iterator[tuple[int, Any]]:
 
 def _names(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def _precisions(equation: Any) -> list[Any]:
+    dtypes = (getattr(v.aval, "dtype", None) for v in _names([*equation.invars, *equation.outvars]))
+    return [
+        dtype for dtype in dtypes if dtype is not None and jax.dtypes.issubdtype(dtype, np.inexact)
+    ]
 
 
 def _kind(equation: Any) -> int:

@@ -95,6 +95,14 @@ class Method(Module):
         """Evaluate the point reached after `index` steps, judge it, and choose the next one."""
         raise NotImplementedError
 
+    def opening(self, task: Task) -> "Method | None":
+        """A lean method to try first. It takes few steps, and ends as STALLED to hand over."""
+        return None
+
+    def take_over(self, task: Task, state: Any, opened: Iterate) -> Any:
+        """The first state, given the opening's answer."""
+        return state
+
     def init_search(self, task: Task) -> Any:
         """The further state of the stages that an easy problem never reaches."""
         return ()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.probes import irregular
-from bkjax._src.core.vectors import norm
+from bkjax._src.core.vectors import divide, norm, norms
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import Chart
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian, OperatorJacobian
@@ -23,6 +23,7 @@ class Coordinates:
         self.parts = 2 if layout.dtype.kind == "c" else 1
         self.m, self.n = system.equations, self.parts * layout.size
         self.dtype = layout.real_dtype
+        self.rows = self.m + (chart.gauge is not None or self.parts == 2)  # after `fix_gauge`
         self.is_bounded = chart.project is not None
         self.is_grouped = chart.magnitude is not None or self.parts == 2
 
@@ -114,19 +115,33 @@ class Coordinates:
     def fix_gauge(
         self, point: Array, residual: Array, jacobian: Jacobian
     ) -> tuple[Array, Jacobian]:
-        """The linearised equations, with one more if the chart has a gauge to hold fixed."""
-        if self.chart.gauge is None:
+        """The linearised equations, with one more against a change that F cannot see.
+
+        That is the chart's gauge, or the phase of a complex x. If F does see it, the row is zero.
+        """
+        if self.rows == self.m:
             return residual, jacobian
-        normal = jax.grad(self.chart.gauge)(point)
-        # As heavy as a typical column, so that it neither dominates nor is lost.
-        typical = norm(jacobian.matvec(irregular((self.n,), self.dtype))) / self.n**0.5
-        normal *= jnp.hypot(typical, norm(residual))
+        if self.chart.gauge is not None:
+            normal = jax.grad(self.chart.gauge)(point)
+            change = irregular((self.n,), self.dtype)
+            # As heavy as a typical column, so that it neither dominates nor is lost.
+            normal *= jnp.hypot(norm(jacobian.matvec(change)) / self.n**0.5, norm(residual))
+        else:
+            turn = self.split(1j * self.join(point))
+            seen, typical = norms(*jax.vmap(jacobian.matvec)(jnp.stack([turn, point])))
+            is_blind = seen <= jnp.finfo(self.dtype).eps ** 0.5 * typical
+            normal = divide(turn, norm(point)) * jnp.where(
+                is_blind, divide(typical, norm(point)), 0
+            )
         residual = jnp.append(residual, jnp.zeros((), self.dtype))
         return residual, OperatorJacobian(
             lambda change: jnp.append(jacobian.matvec(change), jnp.sum(normal * change)),
             lambda coefficients: jacobian.rmatvec(coefficients[:-1]) + coefficients[-1] * normal,
             point,
             residual,
+            lambda places, by: jnp.column_stack(
+                [jacobian.columns(places, by), normal[places] * by]
+            ),
         )
 
     def _each(self, values: Array) -> Array:

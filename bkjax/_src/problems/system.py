@@ -128,7 +128,7 @@ class System:
     @functools.cached_property
     def _has_forward_mode(self) -> bool:
         """False for an F with a `custom_vjp`, such as an adjoint ODE solver."""
-        return self._traces(lambda x: jax.jvp(self.residual, (x,), (x,)), TypeError)
+        return self._traces(lambda x: self._forward(x)[0], TypeError)
 
     @functools.cached_property
     def has_reverse_mode(self) -> bool:

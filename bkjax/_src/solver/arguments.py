@@ -1,5 +1,6 @@
 """Check the arguments of `solve` and bring them to one form, so that equal forms compile once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, get_args
 
@@ -43,11 +44,9 @@ def check(
     max_nonzeros: Any,
 ) -> Run:
     """The arguments of `solve`, as a `Run`."""
-    method = KaczmarzNewton() if method is None else method
-    mirror = Sparse() if mirror is None else mirror
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | None):
         raise TypeError(f"method must be None or a method such as bkjax.abnbk_a(); got {method!r}")
-    if not isinstance(mirror, Mirror):
+    if not isinstance(mirror, Mirror | None):
         raise TypeError(f"mirror must be a mirror such as bkjax.Sparse(2.0); got {mirror!r}")
     check_loss(loss)
     if jacobian not in get_args(JacobianMode):
@@ -58,16 +57,14 @@ def check(
     problem, x0, dual0, like = _problem_and_start(problem, x0, dual0, args)
     layout = Layout.of(like)
     dtype = layout.real_dtype
-    max_steps = _step_count(inputs.one_number(max_steps, "max_steps"), known=bool(history))
-    rtol = None if rtol is None else inputs.one_number(rtol, "rtol")
-    noise = 0.0 if noise is None else inputs.one_number(noise, "noise")
-    atol, cap = inputs.one_number(atol, "atol"), _cap(max_nonzeros, dtype)
-    stop = _cast(Stop(rtol, atol, noise, max_steps, cap), dtype)
+    limits = rtol, atol, noise, max_steps, max_nonzeros
+    is_plain = all(type(value) in (int, float, type(None)) for value in limits)
+    stop = (_plain_stop if is_plain else _stop)(*limits, bool(history), dtype)
     _warn_if_unreachable(stop, dtype)
     return Run(
         problem=problem,
-        method=_cast(method, dtype),
-        mirror=_cast(mirror, dtype),
+        method=_default(KaczmarzNewton, dtype) if method is None else _cast(method, dtype),
+        mirror=_default(Sparse, dtype) if mirror is None else _cast(mirror, dtype),
         loss=_cast(loss, dtype),
         x0=x0,
         dual0=dual0,
@@ -76,7 +73,7 @@ def check(
         metric=Closure(history, like, name="history") if callable(history) else None,
         layout=layout,
         jacobian=jacobian,
-        capacity=int(max_steps) + 1 if history else 0,
+        capacity=int(stop.max_steps) + 1 if history else 0,
         progress=bool(progress),
     )
 
@@ -84,6 +81,25 @@ def check(
 def check_loss(loss: Any) -> None:
     if not isinstance(loss, Loss | None):
         raise TypeError(f"loss must be None or a loss such as bkjax.Squared(); got {loss!r}")
+
+
+def _stop(
+    rtol: Any, atol: Any, noise: Any, max_steps: Any, cap: Any, history: bool, dtype: np.dtype
+) -> Stop:
+    max_steps = _step_count(inputs.one_number(max_steps, "max_steps"), known=history)
+    rtol = None if rtol is None else inputs.one_number(rtol, "rtol")
+    noise = 0.0 if noise is None else inputs.one_number(noise, "noise")
+    stop = Stop(rtol, inputs.one_number(atol, "atol"), noise, max_steps, _cap(cap, dtype))
+    return _cast(stop, dtype)
+
+
+# Checking the same numbers again would take a third of a small solve.
+_plain_stop = functools.lru_cache(64)(_stop)
+
+
+@functools.cache
+def _default(kind: Any, dtype: np.dtype) -> Any:
+    return _cast(kind(), dtype)
 
 
 def _cap(max_nonzeros: Any, dtype: np.dtype) -> Any:

@@ -91,7 +91,7 @@ def _differentiable_jvp(primals: tuple[Run, Array, Found], tangents: Any) -> tup
     def gauged(jacobian: Jacobian) -> Jacobian:
         return space.fix_gauge(fixed, lax.stop_gradient(u), jacobian)[1]
 
-    rows = space.m + (space.chart.gauge is not None)
+    rows = space.rows
     padded = jnp.pad(forcing[0], (0, rows - space.m))
     change = _solve(space, gauged(jacobian), curvature, keep, fixed, found, padded, forcing[1])
     return x, jax.jvp(space.decode, (point,), (change,))[1]

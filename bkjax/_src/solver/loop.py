@@ -12,7 +12,7 @@ from jax import Array, lax
 from bkjax._src.core.inputs import as_real
 from bkjax._src.core.keys import typed_key
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.module import Module, Requirement, satisfied, shown, static
+from bkjax._src.core.module import Module, Requirement, replace, satisfied, shown, static
 from bkjax._src.core.scalars import fuse_scalars
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import all_finite, norm, sums
@@ -60,6 +60,11 @@ class Carry(NamedTuple):
         return self.stage != DONE
 
 
+class Opened(NamedTuple):
+    solution: Solution
+    evaluations: Array
+
+
 class Run(Module):
     """The checked arguments of a solve, as one pytree: the argument of the compiled programs."""
 
@@ -99,17 +104,45 @@ class Run(Module):
     def task(self) -> Task:
         return self.method.adapt(self.given_task())
 
+    def open(self) -> Opened | None:
+        """The result of the method's opening, if it has one."""
+        opening = self.method.opening(self.task())
+        if opening is None:
+            return None
+        # The bar is for the stages that take long.
+        run = replace(self, method=opening, progress=False)
+        carry = run.resume(fuse_scalars(run._begin)())
+        return Opened(fuse_scalars(lambda: run.finish(carry, is_opening=True))(), carry.evaluations)
+
     def start(self) -> Carry:
+        return self.start_after(self.open())
+
+    def start_after(self, opened: Opened | None) -> Carry:
+        return fuse_scalars(self._begin)(opened)
+
+    def _begin(self, opened: Opened | None = None) -> Carry:
         task = self.task()
-        state = self.method.init(task)
-        is_valid = satisfied((self, task.mirror)) & all_finite((self.x0, self.dual0))
-        stage = jnp.where(is_valid, self.method.next_stage(state), DONE).astype("int32")
-        buffers = None
-        if self.capacity:
+        state, evaluations, buffers = self.method.init(task), jnp.int32(0), None
+        is_valid = goes_on = satisfied((self, task.mirror)) & all_finite((self.x0, self.dual0))
+        if opened is not None:
+            early, evaluations = opened
+            x = self.layout.flatten(early.x)
+            iterate = Iterate(x, x, early.residual_norm, early.tolerance, evaluations, early.status)
+            state = self.method.take_over(task, state, iterate)
+            goes_on &= (early.status == int(Status.STALLED)) & (evaluations <= task.max_steps)
+            if early.history is not None:
+                buffers = {name: v for name, v in vars(early.history).items() if name != "length"}
+        elif self.capacity:
             entry = jax.eval_shape(lambda: self._entry(self.method.answer(task, state)))
             buffers = history.allocate(entry, self.capacity)
-        bar = progress.open_bar(task.max_steps) if self.progress else None
-        return Carry(state, None, jnp.int32(0), stage, is_valid, buffers, bar)
+        stage = jnp.where(goes_on, self.method.next_stage(state), DONE).astype("int32")
+        bar = None
+        if self.progress:
+            bar = progress.open_bar(task.max_steps)
+            progress.update_bar(
+                bar, evaluations - 1, self.method.answer(task, state).residual_norm, stage == DONE
+            )
+        return Carry(state, None, evaluations, stage, is_valid, buffers, bar)
 
     def resume(
         self,
@@ -168,16 +201,15 @@ class Run(Module):
             buffers=buffers,
         )
 
-    def finish(self, carry: Carry) -> Solution:
+    def finish(self, carry: Carry, is_opening: bool = False) -> Solution:
         given, task = self.given_task(), self.task()
         iterate = self.method.answer(task, carry.state)
         # Only invalid input leaves no finite point to return.
         x, dual = (jnp.where(jnp.isfinite(v), v, 0) for v in (iterate.x, iterate.dual))
-        blame_data = lax.cond(
-            jnp.isfinite(iterate.residual_norm),
-            lambda: False,
-            lambda: ~self.problem.has_finite_data(),
-        )
+        blame_data = False  # which an opening leaves to the method that takes over
+        if not is_opening:
+            is_finite = jnp.isfinite(iterate.residual_norm)
+            blame_data = lax.cond(is_finite, lambda: False, lambda: ~self.problem.has_finite_data())
         status = first_status(
             (~carry.is_valid | blame_data, Status.INVALID_INPUT),
             (iterate.status == RUNNING, Status.MAX_STEPS),

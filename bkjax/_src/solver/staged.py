@@ -11,11 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.scalars import fuse_scalars
+from bkjax._src.core.status import Status
 from bkjax._src.methods.base import DONE
-from bkjax._src.solver.loop import Carry, Run
+from bkjax._src.solver.loop import Carry, Opened, Run
 from bkjax._src.solver.solution import Solution
 
 _SLICE = 0.25  # seconds that a call should take
@@ -38,7 +40,9 @@ class Pace:
 
 def is_tracing(run: Run) -> bool:
     """Whether the call is under a transformation, even one that no argument depends on."""
-    return is_traced(run) or is_traced(jax.device_put(np.int32(0)))
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state() or is_traced(run)
 
 
 def in_stages(run: Run) -> Solution:
@@ -49,9 +53,12 @@ def in_stages(run: Run) -> Solution:
         for v, size in zip(leaves, sizes, strict=True)
     )
     run = structure.unflatten(placed)
+    opened = _open(run) if run.stop.noise == 0 else None  # noisy data have no root to open for
+    if opened is not None and not run.progress and int(opened.solution.status) == Status.CONVERGED:
+        return opened.solution
     paces: dict[int, Pace] = {}
-    carry, search = _start(run), None
-    stage, steps = int(carry.stage), 0
+    carry, search = _start(run, opened), None
+    stage, steps = int(carry.stage), int(carry.evaluations)
     while stage != DONE:
         pace = paces.setdefault(stage, Pace(sum(sizes)))
         # Processes that share a solve must all make the same calls, whatever their clocks say.
@@ -71,8 +78,13 @@ def in_stages(run: Run) -> Solution:
 
 
 @jax.jit
-def _start(run: Run) -> Carry:
-    return fuse_scalars(run.start)()
+def _open(run: Run) -> Opened | None:
+    return run.open()
+
+
+@jax.jit
+def _start(run: Run, opened: Opened | None) -> Carry:
+    return run.start_after(opened)
 
 
 @jax.jit

@@ -177,7 +177,10 @@ def beats(job: Job, fit: Fit, best: Fit) -> Array:
     as_root = jnp.where(
         best.is_root, (fit.entries < best.entries) | is_closer, ~outweighs(best, fit, ~is_cheaper)
     )
-    is_good, was_good = (f.is_within_noise | (f.evidence > 1) for f in (fit, best))
+    # A weak fit that is within the given noise is worth more entries than the criterion allows.
+    is_good, was_good = (
+        (f.is_within_noise | (f.evidence > 1)) & (job.task.noise > 0) for f in (fit, best)
+    )
     as_fit = jnp.where(is_good == was_good, is_cheaper, is_good)
     as_fit = jnp.where(best.is_root, outweighs(fit, best, is_cheaper), as_fit)
     return jnp.where(fit.is_root, as_root, as_fit) & (fit.entries <= job.cap) & (fit.cost < jnp.inf)

@@ -10,7 +10,7 @@ from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import choose, norm
 from bkjax._src.methods.base import DONE, Iterate, Method, Stage, Task, first_status
 from bkjax._src.methods.kaczmarz import Kaczmarz
-from bkjax._src.methods.newton import proposers, refinement, survey, working_set
+from bkjax._src.methods.newton import proposers, pursuit, refinement, survey, working_set
 from bkjax._src.methods.newton.attempt import Attempt, Plan
 from bkjax._src.methods.newton.criterion import Fit, beats, is_sparse_enough
 from bkjax._src.methods.newton.job import Job
@@ -68,13 +68,27 @@ class KaczmarzNewton(Method):
         job = Job(task)
         outset = Outset.of(job)
         # Where a root is to be expected, the units of the equations should not matter at all.
-        plan = Plan(outset.is_dense, rebalances=job.m <= job.n and not job.is_fit)
+        plan = Plan(outset.is_dense, rebalances=job.m <= job.n)
         attempt, best, no = (
             Attempt.of(job, outset.start, plan),
             Fit.none(outset.start),
             jnp.array(False),
         )
         return _State(_refining(job, attempt), outset, attempt, best, best.residual_norm, no, no)
+
+    def opening(self, task: Task) -> Method | None:
+        return pursuit.Pursuit() if pursuit.suits(Job(task)) else None
+
+    def take_over(self, task: Task, state: _State, opened: Iterate) -> _State:
+        job = Job(task)
+        has_point = opened.residual_norm < jnp.inf
+        point = jnp.where(has_point, job.coordinates.encode(opened.x), state.outset.start)
+        best = Fit.none(point)._replace(
+            residual_norm=opened.residual_norm, tolerance=opened.tolerance
+        )
+        attempt = state.attempt._replace(trial=point)
+        best = best._replace(is_root=opened.status == int(Status.CONVERGED))
+        return state._replace(stage=_refining(job, attempt), attempt=attempt, best=best)
 
     def init_search(self, task: Task) -> Search:
         return Search.blank(Job(task), proposers.listed(self.search))
@@ -144,19 +158,12 @@ def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
     is_nearer = fit.is_root & attempt.plan.keeps_signs & (fit.cost < jnp.inf)
     best = choose(beats(job, fit, state.best) | is_nearer, fit, state.best)
     if not stepper.chooses:
-        # A start without negative entries suggests amounts. If the root has one, another root may
-        # be nearer, so look once more among the positive points.
-        has_crossed = jnp.all(outset.start >= 0) & jnp.any((outset.start > 0) & (best.point < 0))
-        looks = (
-            is_over
-            & ~attempt.plan.keeps_signs
-            & attempt.is_curved
-            & outset.wants_root
-            & best.is_root
-            & has_crossed
+        # A root that has left the positive points may not be the nearest, so look among those.
+        looks = is_over & best.is_root & outset.has_crossed(best.point) & ~attempt.plan.keeps_signs
+        plan = Plan(True, rebalances=True, keeps_signs=True, shuns_zero=True)
+        attempt = choose(
+            looks, Attempt.of(job, outset.start, plan, number=attempt.number + 1), attempt
         )
-        plan = Plan(True, rebalances=not job.is_fit, keeps_signs=True, shuns_zero=True)
-        attempt = choose(looks, Attempt.of(job, outset.start, plan, number=attempt.number + 1), attempt)
         is_over &= ~looks
     # A dense root of a square or wide system may have a sparser one beside it.
     is_wanted = (

@@ -9,6 +9,7 @@ from jax import Array, lax
 from bkjax._src.core.probes import irregular
 from bkjax._src.core.vectors import norm
 from bkjax._src.methods.newton.job import Job
+from bkjax._src.problems.base import Problem
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
 
@@ -18,17 +19,21 @@ class Outset(NamedTuple):
     reference: Array  # F(0) or, where that is 0 or not finite, F near the start
     has_origin: Array  # the reference is F(0)
     is_homogeneous: Array  # F(0) = 0, and the start is not 0
+    is_suggested: Array  # the start is the problem's own
     is_dense: Array  # the first attempt fits every entry
     wants_root: Array  # the one near the start, sparse or not
 
     @classmethod
-    def of(cls, job: Job) -> "Outset":
+    def of(cls, job: Job, lazily: bool = False) -> "Outset":
+        """With `lazily`, a reference that `is_lazy` is left for the first step to fill in."""
         task, space = job.task, job.coordinates
         x0 = task.x0 if task.dual0 is None else task.mirror.primal(task.dual0)
         start = origin = space.origin
-        is_given, is_homogeneous, has_origin = jnp.array([False, False, True])
+        is_given, is_homogeneous, has_origin = map(jnp.array, (False, False, True))
         if x0 is None:
-            reference = job.residual(origin)
+            reference = (
+                jnp.zeros(job.m, job.dtype) if lazily and cls.is_lazy(job) else job.residual(origin)
+            )
         else:
             start = space.encode(x0)
             near = space.project(start * (1 + irregular((job.n,), job.dtype) / 4))
@@ -47,7 +52,16 @@ class Outset(NamedTuple):
         is_dense = ((is_dense | is_homogeneous) & (job.cap >= job.n)) | ~job.is_sparse
         is_dense |= cls.looks_dense(job, start) & jnp.any(start != origin)
         wants_root = is_dense & is_own & (job.noise == 0) & ((job.m <= job.n) | is_homogeneous)
-        return cls(start, reference, has_origin, is_homogeneous, is_dense, wants_root)
+        return cls(start, reference, has_origin, is_homogeneous, ~is_own, is_dense, wants_root)
+
+    def has_crossed(self, point: Array) -> Array:
+        """Whether the start looks like amounts, since none is negative, and the point does not."""
+        return self.wants_root & jnp.all(self.start >= 0) & jnp.any((self.start > 0) & (point < 0))
+
+    @staticmethod
+    def is_lazy(job: Job) -> bool:
+        """Whether the start is sure to be the origin, so that its residual is the reference."""
+        return job.task.x0 is None and job.task.dual0 is None and not offers_starts(job)
 
     @staticmethod
     def looks_dense(job: Job, point: Array) -> Array:
@@ -56,6 +70,8 @@ class Outset(NamedTuple):
 
 
 def offers_starts(job: Job) -> bool:
+    if type(job.task.system.problem).suggest_start is Problem.suggest_start:
+        return False
     return jax.eval_shape(lambda: suggestion(job, 0, jnp.ones(job.m, job.dtype))) is not None
 
 

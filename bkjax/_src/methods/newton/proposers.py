@@ -109,7 +109,8 @@ class Suggested(Proposer):
         return jnp.array(True)
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
-        return suggestion(job, scene.count, scene.rows), None
+        has_tried_first = scene.outset.is_suggested & jnp.all(scene.rows == 1)
+        return suggestion(job, scene.count + has_tried_first, scene.rows), None
 
 
 class Scattered(Proposer):

@@ -66,7 +66,7 @@ def advance(
 
     model = Model.of(job, x, residual, jacobian, weighing, reference)
     radius = region.radius_after(ratio, stepper.chooses)
-    is_reweighed = plan.rebalances | (loss.as_factors() is None)
+    is_reweighed = (plan.rebalances & (rows is not None)) | (loss.as_factors() is None)
     request = Request(
         radius / model.unit,
         plan.is_finishing,
@@ -80,10 +80,12 @@ def advance(
 
     rounding = 8 * job.eps * proposal.extent
     climb = jnp.where(
-        (stepper.chooses & ~plan.is_finishing) | plan.keeps_signs,
+        stepper.chooses & ~plan.is_finishing,
         _CLIMB,
         1 + 4 * job.eps + jnp.fmin(rounding, 1),
     )
+    # A step that was cut short at zero need not descend. Nothing is lost if that attempt fails.
+    climb = jnp.where(plan.keeps_signs, jnp.finfo(job.dtype).max, climb)
     is_finite = jnp.all(jnp.isfinite(proposal.point)) & (model.unit < jnp.inf)
     is_accepted = is_finite & (fit.is_root | region.accepts(ratio, climb))
     added, dropped = sums(

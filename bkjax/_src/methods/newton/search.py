@@ -31,6 +31,8 @@ _CONFIRMING, _MOST_REPEATS = 24.0, 8
 NO_PROPOSER = -1
 _SEARCHING, _ROOT_SOUGHT, _POLISHED = range(3)
 
+_Start = tuple[Array, Plan]
+
 
 class Search(NamedTuple):
     survey: Survey
@@ -64,10 +66,14 @@ class Search(NamedTuple):
             ending=none + _SEARCHING,
         )
 
+    def balances(self, job: Job, best: Fit) -> Array:
+        """Whether to bring the equations to one unit."""
+        return _may_balance(job) & (self.survey.has_units | best.is_balanced)
+
     def scene(self, job: Job, outset: Outset, best: Fit, place: Any) -> Scene:
         """What the proposer at `place` may know."""
         base = self.survey.base
-        rows = jnp.where(best.is_balanced, self.survey.rows, 1)
+        rows = jnp.where(self.balances(job, best), self.survey.rows, 1)
         factors = rows * job.loss.weights(jnp.zeros_like(base))
         size = norm(factors * base)
         factors /= jnp.where((size > 0) & (size < jnp.inf), size, 1)
@@ -97,56 +103,28 @@ def decide(
     survey, max_steps = search.survey, job.task.max_steps
     search = _review(job, proposers, search, ended, best, index)
     last_call = max_steps - jnp.minimum(max_steps // 4, _RESERVE)
-    may_end = search.ending == _SEARCHING
+    is_searching = search.ending == _SEARCHING
 
-    # A loss, or one figure for the noise, says how the equations compare already.
-    balances = (
-        (survey.is_uneven | (job.task.rtol is not None)) & (job.noise == 0) & (not job.is_fit)
-    )
-    was_dense = outset.is_dense & ~best.is_solved
-    repeats = (
-        (ended.number == 0)
-        & (outset.is_dense | balances | job.loss.has_scale)
-        & (index < last_call)
-    )
-    is_exhausted = _is_hopeless(job, search, outset, best, index) & ~repeats
-    ends = ~may_end | is_exhausted | (index >= last_call)
-    is_good = best.is_solved | best.is_explained | (best.is_convincing & ~outset.wants_root)
-    has_roots = (job.m <= job.n) & (job.cap >= job.n) & (not job.is_fit)
-    seeks_root = ends & may_end & ~is_good & (has_roots | outset.is_homogeneous)
+    again, can_repeat = _again(job, survey, outset, best)
+    repeats = can_repeat & (ended.number == 0) & (index < last_call)
+    is_exhausted = is_searching & _is_hopeless(job, search, outset, best, index) & ~repeats
+    ends = ~is_searching | is_exhausted | (index >= last_call)
+    any_root, wants_any = _any_root(job, survey, outset, best)
+    seeks_root = ends & is_searching & wants_any
+    polish = best.point, Plan(is_dense=True, is_finishing=True, is_held=True)
     is_polished = best.is_root | (best.is_stationary & ~best.is_balanced) | (best.cost == jnp.inf)
     polishes = ends & ~seeks_root & ~is_polished & (search.ending != _POLISHED)
+    place, proposed, memories = _propose(job, proposers, search, outset, best)
+    point, plan = choose(repeats, again, proposed)
+    point, plan = choose(polishes, polish, choose(seeks_root, any_root, (point, plan)))
 
-    place, point, memories = _propose(job, proposers, search, outset, best)
-    is_dense = jnp.array([p.is_dense for p in proposers])[place] | ~job.is_sparse
-    is_dense |= outset.looks_dense(job, point) & jnp.array([p.steps == 0 for p in proposers])[place]
-    # Dense starts take turns between the two ways to weigh, since each solves what the other cannot.
-    rebalances = (job.m <= job.n) & (search.counts[place] % 2 == 0)
-    proposed = point, Plan(is_dense, rebalances=rebalances, is_balanced=best.is_balanced)
-    again = (
-        outset.start,
-        Plan(
-            was_dense | ~job.is_sparse, rebalances=job.m > job.n, is_balanced=balances & ~was_dense
-        ),
-    )
-    nearest = jnp.where(jnp.any(best.point != 0), best.point, outset.start + survey.spreads)
-    any_root = (
-        jnp.where(outset.is_homogeneous, 0, job.coordinates.reflect(nearest)),
-        Plan(True, rebalances=True),
-    )
-    polish = best.point, Plan(True, is_finishing=True, is_held=True)
-    point, plan = choose(
-        polishes, polish, choose(seeks_root, any_root, choose(repeats, again, proposed))
-    )
-
-    # A robust loss may have set sound equations aside at a poor start. So let its scale down slowly.
+    # A robust loss may have set sound equations aside at a poor start, so its repeat lets the
+    # scale down slowly from that of plain least squares.
     typical = norm(job.loss.weights(jnp.zeros_like(survey.base)) * survey.base) / job.m**0.5
     attempt = Attempt.of(
         job,
         point,
-        plan._replace(
-            shuns_zero=outset.is_homogeneous & ~ends, rebalances=plan.rebalances & (not job.is_fit)
-        ),
+        plan._replace(shuns_zero=outset.is_homogeneous & ~ends),
         number=ended.number + 1,
         rows=jnp.where(plan.is_balanced, survey.rows, 1),
         deadline=jnp.where(ends, max_steps, last_call),
@@ -154,15 +132,40 @@ def decide(
     )
     ending = jnp.where(polishes, _POLISHED, jnp.where(seeks_root, _ROOT_SOUGHT, search.ending))
     proposer = jnp.where(repeats | ends, NO_PROPOSER, place)
+    is_stale = is_searching & ends & (2 * (index - search.improved) > max_steps)
     return Decision(
         search=search._replace(proposer=proposer, memories=memories, ending=ending.astype("int32")),
         attempt=attempt,
         # The polished fit takes the best's place whatever it costs, since only it is as given.
         best=choose(polishes, Fit.none(best.point), best),
         is_done=ends & ~seeks_root & ~polishes,
-        is_exhausted=ends & may_end & (is_exhausted | (2 * (index - search.improved) > max_steps)),
+        is_exhausted=is_exhausted | is_stale,
         is_trusted=~search.is_curved | (search.repeats > 0),
     )
+
+
+def _may_balance(job: Job) -> Array:
+    """A loss, or one figure for the noise, says how the equations compare already."""
+    return (job.task.noise == 0) & (not job.is_fit)
+
+
+def _again(job: Job, survey: Survey, outset: Outset, best: Fit) -> tuple[_Start, Array]:
+    """The first start in another way, and whether there is one."""
+    balances = _may_balance(job) & (survey.is_uneven | (job.task.rtol is not None))
+    # A dense start that has failed is weighed the other way. One that has not may be too dense.
+    is_dense = (outset.is_dense & ~best.is_solved) | ~job.is_sparse
+    plan = Plan(is_dense, rebalances=job.m > job.n, is_balanced=balances & ~is_dense)
+    return (outset.start, plan), outset.is_dense | balances | job.loss.has_scale
+
+
+def _any_root(job: Job, survey: Survey, outset: Outset, best: Fit) -> tuple[_Start, Array]:
+    """A start for a root of any kind, and whether that is the most that can be hoped for."""
+    point = jnp.where(jnp.any(best.point != 0), best.point, outset.start + survey.spreads)
+    point = job.coordinates.reflect(jnp.where(outset.is_homogeneous, 0, point))
+    is_good = best.is_solved | best.is_explained | (best.is_convincing & ~outset.wants_root)
+    has_roots = (job.m <= job.n) & (job.cap >= job.n) & (not job.is_fit)
+    plan = Plan(is_dense=True, rebalances=True)
+    return (point, plan), ~is_good & (has_roots | outset.is_homogeneous)
 
 
 def _review(
@@ -186,11 +189,11 @@ def _review(
         repeats=jnp.where(is_new, 0, search.repeats + is_repeat),
         is_curved=search.is_curved | ended.is_curved,
         began=index,
-        key=outset_key(job, index),
+        key=_salt(job, index),
     )
 
 
-def outset_key(job: Job, index: Array) -> Array:
+def _salt(job: Job, index: Array) -> Array:
     """A salt for `irregular` that follows the user's key, without the cost of compiling a draw."""
     words = jax.random.key_data(job.task.key).astype("uint32")
     return (words[0] * 40503 + words[-1]) * 69069 + index.astype("uint32") * 1021
@@ -198,15 +201,16 @@ def outset_key(job: Job, index: Array) -> Array:
 
 def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Array) -> Array:
     """Whether more starts are unlikely to find a better fit."""
-    is_convincing = (best.is_convincing & ~outset.wants_root) | (
-        (job.m > job.n) & (best.evidence > 1)
+    is_convincing = (best.is_convincing & ~outset.wants_root) | (job.m > job.n) & (
+        best.evidence > 1
     )
+    # A fit of the equations in large units alone looks better than it is.
+    is_convincing &= best.is_balanced | ~search.balances(job, best)
     # A linear problem has no local minima but those of the support, and a tall one has few.
     is_tame = ~search.is_curved | (job.m > job.n)
     is_brief = is_convincing | ~search.is_curved | (best.is_solved & (job.m >= job.n))
-    part = jnp.where(is_brief, _BRIEF, 0.5 if job.is_fit else 1) * min(
-        1, (_SMALL / (job.m * job.n)) ** 0.5
-    )
+    part = jnp.where(is_brief, _BRIEF, 0.5 if job.is_fit else 1)
+    part *= min(1, (_SMALL / (job.m * job.n)) ** 0.5)
     # With a root in hand, a few unknowns are soon searched for a sparser one.
     part = jnp.minimum(part, jnp.where(best.is_solved, job.n / _RESERVE, 1))
     needed = jnp.clip(_CONFIRMING / best.evidence**2, 2, jnp.where(is_tame, _MOST_REPEATS, jnp.inf))
@@ -217,8 +221,8 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
 
 def _propose(
     job: Job, proposers: tuple[Proposer, ...], search: Search, outset: Outset, best: Fit
-) -> tuple[Array, Array, tuple[Any, ...]]:
-    """The useful proposer that is farthest behind its share of the steps, its start, and memories."""
+) -> tuple[Array, _Start, tuple[Any, ...]]:
+    """The useful proposer that is farthest behind its share of the steps, its start and memory."""
     places = [place for place, proposer in enumerate(proposers) if proposer.suits(job)]
     scenes = {place: search.scene(job, outset, best, place) for place in places}
 
@@ -233,4 +237,10 @@ def _propose(
 
     _, turn = largest(jnp.stack([lag(place) for place in places]))
     point, memories = lax.switch(turn, [functools.partial(begin, place) for place in places])
-    return jnp.array(places, "int32")[turn], point, memories
+    place = jnp.array(places, "int32")[turn]
+    is_dense, has_steps = jnp.array([[p.is_dense, p.steps > 0] for p in proposers])[place]
+    is_dense |= ~job.is_sparse | (outset.looks_dense(job, point) & ~has_steps)
+    # Dense starts take turns between the two ways to weigh, since each solves what the other can't.
+    rebalances = (job.m <= job.n) & (search.counts[place] % 2 == 0)
+    plan = Plan(is_dense, rebalances=rebalances, is_balanced=search.balances(job, best))
+    return place, (point, plan), memories

@@ -31,6 +31,15 @@ class Survey(NamedTuple):
     def is_uneven(self) -> Array:
         return jnp.any((self.rows > _EVEN) | (self.rows < 1 / _EVEN))
 
+    @property
+    def has_units(self) -> Array:
+        """Whether F itself confirms the factors, which may be an accident of where J was read.
+
+        An equation in a larger unit has a larger value too, so true factors even the values out.
+        """
+        balanced, plain = norms(self.rows * self.base, self.base)
+        return self.is_uneven & (2 * balanced < plain)
+
 
 def advance(job: Job, survey: Survey, centre: Array) -> tuple[Survey, Array, Array]:
     """The survey after one more evaluation near `centre`, that residual, and whether it is done."""

@@ -33,7 +33,7 @@ _MOST_BYTES = 2**26  # of gathered columns
 _LOOKAHEAD = int(
     T("LA", 16)
 )  # a wrong cluster of correlated columns may take this many moves to undo
-_INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
+INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
 
 
 def width(job: Job) -> int:
@@ -52,8 +52,7 @@ def capacity(job: Job) -> int:
 
 
 def fresh_probes(job: Job) -> Array:
-    rows = job.m + (job.coordinates.chart.gauge is not None)
-    return irregular((_PROBES if 0 < width(job) < job.n else 0, rows), job.dtype)
+    return irregular((_PROBES if 0 < width(job) < job.n else 0, job.coordinates.rows), job.dtype)
 
 
 class WorkingSet(Stepper):
@@ -110,7 +109,7 @@ class WorkingSet(Stepper):
             stride=jnp.sqrt(stride),
             extent=jnp.sqrt(extent),
             is_level=jnp.any(is_felt),
-            is_distinct=subset.inflation <= _INFLATION,
+            is_distinct=subset.inflation <= INFLATION,
             terms=divide(terms, model.factors),
         )
         if k == job.n:
