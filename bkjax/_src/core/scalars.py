@@ -21,8 +21,41 @@ from bkjax._src.core.vectors import SHORT
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ELEMENTWISE = frozenset(
-    "abs add and clamp convert_element_type div eq exp floor ge gt integer_pow is_finite le log "
-    "log1p lt max min mul ne neg not or pow rem round select_n sign sqrt square sub xor".split()
+    [
+        "abs",
+        "add",
+        "and",
+        "clamp",
+        "convert_element_type",
+        "div",
+        "eq",
+        "exp",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "round",
+        "select_n",
+        "sign",
+        "sqrt",
+        "square",
+        "sub",
+        "xor",
+    ]
 )
 _WORTHWHILE = 4  # operations; XLA does as well with fewer
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}

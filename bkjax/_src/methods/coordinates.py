@@ -51,10 +51,10 @@ class Coordinates:
         """For each coordinate, the norm of its group."""
         return self._each((self.chart.magnitude or jnp.abs)(self.join(point)))
 
-    def mirror(self, lam: Array) -> Mirror:
-        """A mirror on joined coordinates, with the chart's λ rescaled to a mean of `lam`."""
+    def unit_mirror(self) -> Mirror:
+        """A mirror on joined coordinates, with the chart's λ rescaled to a mean of 1."""
         given = self.chart.lam
-        return self.chart.with_lam(lam * given * jnp.sum(given > 0) / jnp.sum(given).clip(1e-30))
+        return self.chart.with_lam(divide(given * jnp.sum(given > 0), jnp.sum(given)))
 
     @property
     def origin(self) -> Array:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.module import replace
-from bkjax._src.core.vectors import choose, divide, dot, norm
+from bkjax._src.core.vectors import divide, dot, norm
 from bkjax._src.losses.normal import Squared
 from bkjax._src.methods.base import Task
 from bkjax._src.methods.coordinates import Coordinates

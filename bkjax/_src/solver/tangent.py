@@ -10,10 +10,11 @@ from jax.scipy.linalg import solve_triangular
 from bkjax._src.core.vectors import divide, norm
 from bkjax._src.methods.base import Task
 from bkjax._src.methods.coordinates import Coordinates
+from bkjax._src.methods.newton.trust_region import AFFORDABLE
 from bkjax._src.mirrors.chart import Chart, chart_of
 from bkjax._src.problems.jacobian import Jacobian
 
-_MOST_WORK = 2**36  # of a QR factorisation, (m + k) k²: a second or two
+_MOST_ENTRIES = 2**26  # in the columns that are factorised
 
 
 def coordinates_of(task: Task) -> Coordinates:
@@ -40,7 +41,7 @@ def movable(space: Coordinates, point: Array) -> Array:
 
 def can_factorise(space: Coordinates) -> bool:
     k = min(space.n, space.m + 1)
-    return (space.m + k) * k**2 <= _MOST_WORK and space.m * k <= 2**26
+    return (space.m + k) * k**2 <= AFFORDABLE and space.m * k <= _MOST_ENTRIES
 
 
 class Factors(NamedTuple):

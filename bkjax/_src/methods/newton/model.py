@@ -14,6 +14,7 @@ from bkjax._src.problems.jacobian import Jacobian
 # A support may grow to this share of the equations: past the half that they can identify, since
 # wrong entries come in on the way to the right ones, and well short of fitting anything.
 _FULLEST = 0.6
+_EMPTIEST = 1 / 16  # and a smaller one is priced as if it had this share, so that it can grow
 
 
 class Weighing(NamedTuple):
@@ -142,4 +143,5 @@ def most_entries(job: Job) -> Array:
 
 def generous_price(criterion: Criterion, size: Size) -> Array:
     """In variances, for each group. It lets in about one idle entry for three that are needed."""
-    return jnp.maximum(criterion.rarity(size.groups), 2)  # and is never under Akaike's
+    expected = jnp.maximum(size.groups, _EMPTIEST * criterion.spare)
+    return jnp.maximum(criterion.rarity(expected), 2)  # and it is never under Akaike's

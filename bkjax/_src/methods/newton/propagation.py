@@ -6,7 +6,6 @@ Braunstein, Muntoni, Pagnani and Pieropan (2020). What the linearisation misses 
 Unlike a choice of support, the variances keep every entry in play while the evidence is weak.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -16,9 +15,11 @@ from jax.scipy.linalg import solve_triangular
 
 from bkjax._src.core.vectors import dot, inner
 
-T = lambda name, default: float(os.environ.get(name, default))
-
-_DAMPING = T("DAMP", 0.5)  # the share of each update that is taken
+CHEAP = 2**22
+"""The most work, m² n, at which a step costs no more than one of refinement."""
+_DAMPING = 0.5  # the share of each update that is taken; whole ones oscillate
+_NONZEROS = 0.3  # a priori, for each equation: about the most that can be recovered
+_WIDEST = 100  # a stand-in's variance, over that of a nonzero, where its refit has none
 
 
 class Belief(NamedTuple):
@@ -30,6 +31,11 @@ class Belief(NamedTuple):
     width: Array  # their variance
     missed: Array  # the variance of an equation about its linearisation
 
+    @property
+    def is_likely(self) -> Array:
+        """The entries whose mean is over half a deviation from zero. Refinement sorts them out."""
+        return 4 * self.mean**2 > self.variance
+
 
 def prior(offsets: Array) -> Belief:
     """No knowledge yet, but for a guess `offsets` in standard deviations."""
@@ -38,10 +44,12 @@ def prior(offsets: Array) -> Belief:
     return Belief(centre, width, centre, width, jnp.full_like(offsets[0], jnp.inf))
 
 
-def update(belief: Belief, residual: Array, columns: Array, error: Array, share: Array) -> Belief:
+def update(
+    belief: Belief, residual: Array, columns: Array, error: Array, penalised: Array
+) -> Belief:
     """The belief after F and Jᵀ at its mean, and the linearisation's `error` at a likely point.
 
-    `share` is the prior probability that each entry is nonzero.
+    Entries that are not `penalised` are all but sure to be nonzero.
     """
     n, m = columns.shape
     eps = jnp.finfo(columns.dtype).eps
@@ -50,7 +58,7 @@ def update(belief: Belief, residual: Array, columns: Array, error: Array, share:
     spread = dot(columns.T * belief.width, columns)
     jitter = 16 * eps * jnp.trace(spread)
     factor = jnp.linalg.cholesky(
-        spread + (T("MISS", 1) * missed + jitter) * jnp.eye(m, dtype=spread.dtype),
+        spread + (missed + jitter) * jnp.eye(m, dtype=spread.dtype),
         symmetrize_input=False,
     )
     target = dot(belief.mean - belief.centre, columns) - residual
@@ -60,13 +68,14 @@ def update(belief: Belief, residual: Array, columns: Array, error: Array, share:
     # The cavity: what the equations and the other stand-ins say of each entry.
     left = jnp.maximum(1 - strength * belief.width, 16 * eps)
     precision, field = strength / left, (pull + strength * belief.centre) / left
+    share = jnp.where(penalised, _NONZEROS * m / n, 1 - eps).astype(columns.dtype)
     slab = 1 / jnp.mean(share) / n
     if_on = 1 / (precision + 1 / slab)
     odds = jnp.log(share / (1 - share)) + (jnp.log(if_on / slab) + field**2 * if_on) / 2
     on, value = jax.nn.sigmoid(odds), field * if_on
     mean, variance = on * value, jnp.maximum(on * (if_on + (1 - on) * value**2), eps**2)
 
-    sharpness = jnp.clip(1 / variance - precision, T("FLAT", 0.01) / slab, 1 / eps**2)
+    sharpness = jnp.clip(1 / variance - precision, 1 / (_WIDEST * slab), 1 / eps**2)
     centre = mean + (mean * precision - field) / sharpness
     new = Belief(mean, variance, centre, 1 / sharpness, missed)
     blended = jax.tree.map(lambda old, new: old + _DAMPING * (new - old), belief, new)

@@ -1,14 +1,17 @@
-"""The named proposers of starts. Each gives a point, at once or after some steps of its own."""
+"""The named proposers of starts. Each gives a point, at once or after some steps of its own.
 
-import os
+The shares and the numbers of steps are round figures from trials on random quadratics and phase
+retrieval with few equations. Halving or doubling one moves the rates by a few points.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bkjax._src.core.probes import irregular
-from bkjax._src.core.vectors import largest, norms
+from bkjax._src.core.vectors import dot, largest, norms
 from bkjax._src.methods.coordinates import matrix_of
 from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.methods.newton import propagation
@@ -17,7 +20,7 @@ from bkjax._src.methods.newton.job import Job
 from bkjax._src.methods.newton.outset import Outset, offers_starts, suggestion
 from bkjax._src.problems.jacobian import OperatorJacobian
 
-T = lambda name, default: float(os.environ.get(name, default))
+_SPIKE = 0.6  # the largest entry of a very sparse signal, roughly, as a share of its norm
 
 
 class Scene(NamedTuple):
@@ -30,20 +33,23 @@ class Scene(NamedTuple):
     factors: Array  # those times the weights of the loss, and such that the data have a norm of 1
     spreads: Array  # of the coordinates, for a dense point of the expected size
     count: Array  # of this proposer's earlier starts
-    key: Array
+    salt: Array
 
-    def draw(self, shape: tuple[int, ...], salt: int = 0) -> Array:
-        """Numbers of mean 0 and variance 1 that are new for each start."""
-        return irregular(shape, self.rows.dtype, self.key + jnp.uint32(salt))
+    def draw(self, size: int, turn: Any = 0) -> Array:
+        """Numbers of mean 0 and variance 1 that are new for each start and each `turn`."""
+        return irregular((size,), self.rows.dtype, self.salt + jnp.asarray(turn).astype("uint32"))
+
+    def units(self, job: Job) -> Array:
+        """The unit of each coordinate in which the solution has a norm of about 1."""
+        space = job.coordinates
+        return space.magnitude(self.spreads) * (job.n / space.group_sizes) ** 0.5
 
 
 class Proposer:
-    """`share` is its part of the search's steps, beside the others that are useful."""
-
-    share = 1.0
+    share = 1.0  # of the search's steps, beside those of the others that are useful
+    steps = 0  # of its own; if there are any, it has a memory and defines `advance`
     is_dense = False
     is_independent = True  # of the best fit, so that finding that again confirms it
-    steps = 0  # of its own; then it defines `advance`, and its memory is not None
 
     def suits(self, job: Job) -> bool:
         return True
@@ -61,24 +67,8 @@ class Proposer:
     def advance(
         self, job: Job, scene: Scene, point: Array, memory: Any, turn: Array
     ) -> tuple[Array, Any, Array]:
-        """The next point and memory, and the residual at this one."""
+        """The next point and memory, and the residual that was evaluated."""
         raise NotImplementedError
-
-
-class Halved(Proposer):
-    """The best point, less a random half of its entries."""
-
-    share = T("S_HALF", 1)
-    is_independent = False
-
-    def is_useful(self, job: Job, scene: Scene) -> Array:
-        return (scene.best.entries > 1) & ~scene.outset.wants_root
-
-    def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
-        space, coin = job.coordinates, scene.draw((job.n,))
-        if space.is_grouped:  # a coin for each group
-            coin = jnp.sin(1e3 * space.magnitude(coin))
-        return jnp.where((coin > 0) | ~job.penalised, scene.best.point, 0), None
 
 
 class Negated(Proposer):
@@ -97,10 +87,28 @@ class Negated(Proposer):
         return jnp.where(job.penalised, -scene.best.point, scene.best.point), None
 
 
-class Suggested(Proposer):
-    """The problem's own starts."""
+class Scattered(Proposer):
+    """Dense points of several sizes, for systems whose roots need not be sparse."""
 
-    share = T("S_SUG", 1)
+    is_dense = True
+
+    def is_useful(self, job: Job, scene: Scene) -> Array:
+        best, outset = scene.best, scene.outset
+        is_wanted = ~best.is_convincing | outset.wants_root | (scene.count == 0)
+        may_be_dense = ((job.m >= job.n) | outset.is_homogeneous) & (job.cap >= job.n)
+        return ~job.is_sparse | (may_be_dense & is_wanted & ~best.is_solved & ~best.is_explained)
+
+    def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
+        # Half of them lie on the way from the start to the origin, since far starts are common.
+        start, (shrink, shift, size) = scene.outset.start, scene.draw(3, 1)
+        centre = start * jnp.where(scene.count % 2 == 0, jnp.exp(-2 * jnp.abs(shrink)), 0)
+        moved = centre + jnp.exp(size) * scene.spreads * (scene.draw(job.n) + shift)
+        is_untried = (scene.count == 0) & ~scene.outset.is_dense
+        return jnp.where(is_untried, start, job.coordinates.reflect(moved)), None
+
+
+class Suggested(Proposer):
+    """The problem's own starts in order, and between them, mixtures of two of the early ones."""
 
     def suits(self, job: Job) -> bool:
         return offers_starts(job)
@@ -110,40 +118,21 @@ class Suggested(Proposer):
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
         has_tried_first = scene.outset.is_suggested & jnp.all(scene.rows == 1)
-        return suggestion(job, scene.count + has_tried_first, scene.rows), None
-
-
-class Scattered(Proposer):
-    """Dense points around the start, for systems whose roots need not be sparse."""
-
-    share = T("S_SCAT", 1)
-    is_dense = True
-
-    def is_useful(self, job: Job, scene: Scene) -> Array:
-        best = scene.best
-        is_wanted = ~best.is_convincing | scene.outset.wants_root | (scene.count == 0)
-        may_be_dense = ((job.m >= job.n) | scene.outset.is_homogeneous) & (job.cap >= job.n)
-        return ~job.is_sparse | (may_be_dense & is_wanted & ~best.is_solved & ~best.is_explained)
-
-    def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
-        # The start itself comes first. Later ones lie ever less surely near it.
-        shrink, shift, size = scene.draw((3,), 1)
-        centre = scene.outset.start * jnp.where(
-            scene.count % 2 == 0, jnp.exp(-2 * jnp.abs(shrink)), 0
-        )
-        moved = centre + jnp.exp(size) * scene.spreads * (scene.draw((job.n,)) + shift)
-        return jnp.where(
-            (scene.count == 0) & ~scene.outset.is_dense,
-            scene.outset.start,
-            job.coordinates.reflect(moved),
-        ), None
+        number, is_mixed = jnp.divmod(scene.count + 2 * has_tried_first, 2)
+        # Log-uniform numbers favour the first starts, which are the likeliest to be partly right.
+        first, second, sign = scene.draw(3) / 12**0.5 + 0.5
+        numbers = [jnp.where(is_mixed, (number + 2) ** first - 1, number), (number + 3) ** second]
+        suggest = lambda number: suggestion(job, number, scene.rows)
+        one, other = lax.map(suggest, jnp.stack(numbers).astype("int32"))
+        mixed = job.coordinates.reflect(one + _SPIKE * jnp.where(sign < 0.5, -other, other))
+        return jnp.where(is_mixed, mixed, one), None
 
 
 class Bregman(Proposer):
-    """Bregman-Kaczmarz steps from a random spike, which tend to the solution of least 1-norm."""
+    """Bregman-Kaczmarz steps, from the start and then from random spikes."""
 
-    share = T("S_BK", 1)
-    steps = int(T("BK", 4))
+    share = 0.5
+    steps = 4
 
     def __init__(self, method: Kaczmarz) -> None:
         self.method = method
@@ -152,95 +141,81 @@ class Bregman(Proposer):
         return jnp.zeros(job.n, job.dtype)
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, Array]:
-        # The first begins where the first attempt did.
-        coin = scene.draw((job.n,))
-        spike = jnp.where(jnp.arange(job.n) == largest(jnp.abs(coin))[1], jnp.sign(coin), 0) * T(
-            "SPIKE", 0.6
-        )
-        units = _units(job, scene)
-        point = job.coordinates.reflect(jnp.where(job.penalised, spike * units, scene.outset.start))
+        space, units, coin = job.coordinates, scene.units(job), scene.draw(job.n)
+        is_spike = jnp.arange(job.n) == largest(jnp.abs(coin))[1]
+        spike = jnp.where(is_spike, _SPIKE * jnp.sign(coin) * units, 0)
+        point = space.reflect(jnp.where(job.penalised, spike, scene.outset.start))
         point = jnp.where(scene.count == 0, scene.outset.start, point)
-        space = job.coordinates
-        return point, space.split(_mirror(job, units).dual(space.join(point / units)))
+        return point, space.split(space.unit_mirror().dual(space.join(point / units)))
 
     def advance(
         self, job: Job, scene: Scene, point: Array, memory: Array, turn: Array
     ) -> tuple[Array, Array, Array]:
-        space, units = job.coordinates, _units(job, scene)
+        space, units, mirror = job.coordinates, scene.units(job), job.coordinates.unit_mirror()
         residual, jacobian = job.linearize(point)
-        weighted, x, mirror = (
-            jacobian.scale_rows(scene.factors),
-            space.join(point / units),
-            _mirror(job, units),
-        )
+        weighted, x = jacobian.scale_rows(scene.factors), space.join(point / units)
         scaled = OperatorJacobian(
             lambda change: weighted.matvec(units * space.split(change)),
             lambda coefficients: space.join(units * weighted.rmatvec(coefficients)),
             x,
             residual,
         )
-        key = jax.random.fold_in(job.task.key, scene.key + turn.astype("uint32"))
-        dual, _ = self.method.move(
-            mirror, x, space.join(memory), scene.factors * residual, scaled, turn, key
+        key, dual = (
+            jax.random.fold_in(job.task.key, scene.salt + turn.astype("uint32")),
+            space.join(memory),
         )
+        dual, _ = self.method.move(mirror, x, dual, scene.factors * residual, scaled, turn, key)
         # Near the origin of a curved F the hyperplane lies far beyond the root, so limit the move.
         move = mirror.primal(dual) - x
         distance, size = norms(move, x)
-        dual -= move * jnp.maximum(1 - jnp.maximum(0.6, size) / distance, 0)
+        dual -= move * jnp.maximum(1 - jnp.maximum(_SPIKE, size) / distance, 0)
         return space.project(units * space.split(mirror.primal(dual))), space.split(dual), residual
 
 
-def _units(job: Job, scene: Scene) -> Array:
-    """The size of each coordinate in which the solution has a norm of about 1."""
-    space = job.coordinates
-    return job.n**0.5 * space.magnitude(scene.spreads) / space.group_sizes**0.5
+class Halved(Proposer):
+    """The best point, less a random half of its entries."""
 
+    is_independent = False
 
-def _mirror(job: Job, units: Array) -> Any:
-    return job.coordinates.mirror(jnp.asarray(T("LAM", 1), job.dtype))
+    def is_useful(self, job: Job, scene: Scene) -> Array:
+        return (scene.best.entries > 1) & ~scene.outset.wants_root
+
+    def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
+        space, coin = job.coordinates, scene.draw(job.n)
+        if space.is_grouped:  # one for each group, from the late digits of its norm
+            coin = jnp.sin(1e3 * space.magnitude(coin))
+        return jnp.where((coin > 0) | ~job.penalised, scene.best.point, 0), None
 
 
 class Propagation(Proposer):
-    """Expectation propagation, where equations are few and its factorisation is cheap."""
+    """Expectation propagation from a random guess, where equations are few."""
 
-    share = T("S_EP", 4)
-    steps = int(T("EP", 30))
-    _MOST_WORK = 2**25  # m² n
+    share = 4.0
+    steps = 15
 
     def suits(self, job: Job) -> bool:
-        return 1 < job.m < job.n and job.m**2 * job.n <= self._MOST_WORK and self.share > 0
+        return 1 < job.m < job.n and job.m**2 * job.n <= propagation.CHEAP
 
     def blank_memory(self, job: Job) -> propagation.Belief | None:
         return propagation.prior(jnp.zeros(job.n, job.dtype)) if self.suits(job) else None
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, propagation.Belief]:
-        spread = jnp.where(scene.count == 0, T("SP0", 0.1), T("SP", 0.5))
-        belief = propagation.prior(spread * scene.draw((job.n,)))
-        return job.coordinates.reflect(_units(job, scene) * belief.mean), belief
+        # The first guess is only large enough to break a symmetry.
+        belief = propagation.prior(jnp.where(scene.count == 0, 0.1, 1) * scene.draw(job.n))
+        return job.coordinates.reflect(scene.units(job) * belief.mean), belief
 
     def advance(
         self, job: Job, scene: Scene, point: Array, memory: propagation.Belief, turn: Array
     ) -> tuple[Array, propagation.Belief, Array]:
-        units = _units(job, scene) * T("SIZE", 1)
-        point = units * memory.mean
-        residual, jacobian = job.linearize(point)
-        rows = scene.factors
-        columns = matrix_of(jacobian, point) * units[:, None] * rows
-        probe = jnp.sqrt(memory.variance) * irregular(
-            (job.n,), job.dtype, scene.key + turn.astype("uint32") + 2
-        )
-        error = rows * (job.residual(point + units * probe) - residual) - probe @ columns
-        share = jnp.where(
-            job.penalised, jnp.asarray(T("SHARE", 0.3) * job.m / job.n, job.dtype), 1 - job.eps
-        )
-        belief = propagation.update(memory, rows * residual, columns, error, share)
-        # The last point is for refinement, which wants a support.
-        is_kept = (
-            (belief.mean**2 > T("KEEP", 1) * belief.variance)
-            | (turn < self.steps - 1)
-            | ~job.penalised
-        )
-        return job.coordinates.project(jnp.where(is_kept, units * belief.mean, 0)), belief, residual
+        units, factors = scene.units(job), scene.factors
+        mean = units * memory.mean
+        residual, jacobian = job.linearize(mean)
+        columns = matrix_of(jacobian, mean) * units[:, None] * factors
+        probe = jnp.sqrt(memory.variance) * scene.draw(job.n, turn + 2)
+        error = factors * (job.residual(mean + units * probe) - residual) - dot(probe, columns)
+        belief = propagation.update(memory, factors * residual, columns, error, job.penalised)
+        likely = jnp.where(belief.is_likely | ~job.penalised, units * belief.mean, 0)
+        return job.coordinates.project(likely), belief, residual
 
 
 def listed(search: Kaczmarz) -> tuple[Proposer, ...]:

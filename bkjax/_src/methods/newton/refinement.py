@@ -5,7 +5,6 @@ a promising point, it finishes: the criterion chooses, and the steps go on until
 A dense attempt chooses nothing, and under a sparse mirror it is pruned when it ends.
 """
 
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,16 +24,13 @@ from bkjax._src.methods.newton.model import (
     most_entries,
 )
 
-T = lambda name, default: float(os.environ.get(name, default))
-
 _PATIENCE = 10  # steps without progress, as in MINPACK's hybrj
-_EXPLORING_PATIENCE = int(
-    T("PAT", 3)
-)  # the same for a choice of support, where another start soon pays better
+_EXPLORING_PATIENCE = 2  # for a choice of support, where another start soon pays better
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
-_CLIMB = T("SLACK", 2)  # a new support may double the residual before it pays
+_CLIMB = 2.0  # a new support may double the residual before it pays
 _MOST_RETREATS = 16  # a step is then between 1e-16 and 1e-5 of what it was
 _STATIONARY = 1e-6  # a step that changes the residual by this share is far inside any error bar
+_PROMISING = 0.25  # evidence from which a sparse attempt is worth the steps to finish it
 _NEAR = 0.1  # a dense fit is finished if its cost is within this of the best, for each equation
 
 
@@ -108,7 +104,7 @@ def advance(
     is_curved = attempt.is_curved | (~is_first & ~(surprise <= job.eps**0.25 + rounding * ratio))
     if stepper.chooses:
         is_promising = (
-            (attempt.number == 0) | (fit.evidence > T("PROM", 0)) | fit.is_solved | ~is_curved
+            (attempt.number == 0) | (fit.evidence > _PROMISING) | fit.is_solved | ~is_curved
         )
     else:
         is_promising = (job.m > job.n or job.is_fit) & (fit.cost < best.cost + _NEAR * job.m)
@@ -171,7 +167,7 @@ def _progress(job: Job, stepper: Stepper, attempt: Attempt, fit: Fit, ratio: Arr
     """Progress is a fall of the residual while exploring, and of the cost while finishing."""
     before = attempt.progress
     # A fall of about 1/√m is what a few more entries achieve by luck.
-    needed = min(0.1, T("NEED", 0.6) / job.m**0.5) if stepper.chooses else _SLOWEST
+    needed = min(0.1, 0.6 / job.m**0.5) if stepper.chooses else _SLOWEST
     has_fallen = ratio < (1 - needed) * before.lowest
     has_gained = fit.cost < before.cost - job.eps**0.5 * jnp.maximum(job.spare - fit.entries, 1)
     has_progressed = jnp.where(attempt.plan.is_finishing & ~fit.is_root, has_gained, has_fallen)

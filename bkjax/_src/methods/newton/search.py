@@ -38,7 +38,7 @@ class Search(NamedTuple):
     survey: Survey
     proposer: Array  # of the attempt under way
     began: Array  # the step at which that began
-    key: Array
+    salt: Array
     memories: tuple[Any, ...]  # for each proposer
     counts: Array  # of starts, likewise
     spent: Array  # steps, likewise
@@ -55,7 +55,7 @@ class Search(NamedTuple):
             survey=Survey.blank(job),
             proposer=none + NO_PROPOSER,
             began=none,
-            key=jnp.uint32(0),
+            salt=jnp.uint32(0),
             memories=tuple(proposer.blank_memory(job) for proposer in proposers),
             counts=counts,
             spent=counts,
@@ -78,7 +78,7 @@ class Search(NamedTuple):
         size = norm(factors * base)
         factors /= jnp.where((size > 0) & (size < jnp.inf), size, 1)
         is_new, count = self.improved == self.began, self.counts[place]
-        return Scene(outset, best, is_new, rows, factors, self.survey.spreads, count, self.key)
+        return Scene(outset, best, is_new, rows, factors, self.survey.spreads, count, self.salt)
 
 
 class Decision(NamedTuple):
@@ -189,7 +189,7 @@ def _review(
         repeats=jnp.where(is_new, 0, search.repeats + is_repeat),
         is_curved=search.is_curved | ended.is_curved,
         began=index,
-        key=_salt(job, index),
+        salt=_salt(job, index),
     )
 
 

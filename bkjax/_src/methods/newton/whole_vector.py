@@ -1,6 +1,5 @@
 """Steps that treat x as one vector: for dense points, and for supports too large to gather."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +20,6 @@ from bkjax._src.methods.newton.model import (
 )
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
-
-T = lambda name, default: float(os.environ.get(name, default))
 
 _CHEAP = 2**26  # (m + n) n², the work of QR, up to which that is quicker than iterating
 _TRIAL_TURNS = 100  # conjugate gradients that need more show that a factorisation will pay

@@ -1,6 +1,5 @@
 """A step for a sparse point: gather a few columns, and choose among them jointly."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -24,25 +23,22 @@ from bkjax._src.methods.newton.model import (
 )
 from bkjax._src.problems.jacobian import Jacobian
 
-T = lambda name, default: float(os.environ.get(name, default))
-
 _PROBES = 15  # behind the scores of the columns outside the set, which are then within about 20%
-# Columns in a set. Fewer would hardly be quicker, and with more a sweep falls out of the cache.
-_FEWEST, _MOST = int(T("KMIN", 128)), 512
-_MOST_BYTES = 2**26  # of gathered columns
-_LOOKAHEAD = int(
-    T("LA", 16)
-)  # a wrong cluster of correlated columns may take this many moves to undo
+# A set has room for twice any support that m equations can identify, up to `_AMPLE` columns. From
+# there it grows as m/8, until a sweep would fall out of the cache.
+_FEWEST, _AMPLE, _MOST = 64, 128, 512
+_MOST_BYTES = 2**25  # of gathered columns
+_LOOKAHEAD = 16  # a wrong cluster of correlated columns may take this many moves to undo
 INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
 
 
 def width(job: Job) -> int:
     """The number of columns in a working set, or 0 if even a small one would be too large."""
-    affordable = _MOST_BYTES // (job.m * job.dtype.itemsize) // 2
-    if job.n <= _FEWEST // 2:
+    wanted = max(min(max(job.m, _FEWEST), _AMPLE), min(job.m // 8, _MOST))
+    affordable = _MOST_BYTES // (job.m * job.dtype.itemsize)
+    if job.n <= _FEWEST or job.n <= min(max(wanted, _AMPLE), affordable):
         return job.n
-    wanted = min(job.n, max(_FEWEST, min(job.m // 8, _MOST)))
-    return min(wanted, affordable) if affordable >= min(job.n, _FEWEST) else 0
+    return min(wanted, affordable) if affordable >= _FEWEST else 0
 
 
 def capacity(job: Job) -> int:
@@ -156,7 +152,7 @@ def _rules(
         optional &= jnp.sum(members, axis=0) >= at(space.group_sizes)  # not one that the set cuts
     pinned = jnp.sum(is_pinned & at(job.penalised), dtype=job.dtype) if space.is_bounded else 0
     variance = criterion.variance(1.0, jnp.minimum(size.entries, most))
-    price = T("PRICE", 1) * generous_price(criterion, size)
+    price = generous_price(criterion, size)
 
     def cost(square: Array, entries: Array, groups: Array) -> Array:
         square, entries, groups = square + model.offset, entries + pinned, groups + pinned
@@ -166,5 +162,5 @@ def _rules(
         strict = criterion.cost(square, Size(entries, groups))
         return jnp.where(entries > job.cap, jnp.inf, jnp.where(request.is_strict, strict, generous))
 
-    lookahead = jnp.where(request.is_strict, _LOOKAHEAD, int(T("LA0", 0)))
+    lookahead = jnp.where(request.is_strict, _LOOKAHEAD, 0)
     return stepwise.Rules(cost, optional, most, lookahead, criterion.floor, members=members)
