@@ -15,7 +15,6 @@ import bkjax
 from bkjax._src.core.vectors import norm
 from bkjax._src.problems import slabs
 from bkjax._src.solver.solve import _solve, prepare
-from bkjax._src.studies.trials import _solve_batch, _study
 from tests import reference
 
 A, b, c, x_true = reference.quadratic_data(0, dtype=np.float32)
@@ -147,13 +146,6 @@ def assert_ready_for_gpu(function, *arguments):
 )
 def test_methods_lower_for_cuda(method):
     assert_ready_for_gpu(functools.partial(bkjax.solve, method=method), bkjax.Quadratic(A, b, c))
-
-
-@pytest.mark.parametrize("schedule", ["map", "vmap"])
-def test_trials_lower_for_cuda(schedule):
-    make = lambda key: bkjax.datasets.gaussian_quadratic(key, 40, 20, 0.1)
-    study = _study(make, np.zeros(2, np.uint32), {}, schedule, None)
-    assert_ready_for_gpu(_solve_batch, study, np.arange(4, dtype=np.int32)[None])
 
 
 def test_progress_shows_a_bar_and_is_the_only_callback(capsys):

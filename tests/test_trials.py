@@ -1,5 +1,7 @@
 """Trials: the same outcome however they are batched or placed."""
 
+import functools
+import itertools
 import json
 import os
 import socket
@@ -15,8 +17,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bkjax
-from bkjax._src.studies.trials import _lanes_that_fit, _solve_batch, _study
+from bkjax._src.solver.staged import Pace
+from bkjax._src.studies import devices, lanes, turns
+from bkjax._src.studies.study import size_in_bytes, study_of
 from tests import reference, worker
+from tests.test_transformations import assert_ready_for_gpu
 
 key, method = jax.random.key(7), bkjax.abnbk_a()
 OPTIONS = {"method": method, "max_steps": 60}
@@ -45,7 +50,10 @@ def alone(i):
     [{"batch_size": 3}, {"schedule": "vmap"}, {"schedule": "vmap", "batch_size": 12, "mesh": mesh}],
     ids=["map", "vmap", "mesh"],
 )
-def test_trial_i_is_the_same_anywhere(placement, x64):
+@pytest.mark.parametrize("steps_a_call", [1, 7, 10**6])
+def test_trial_i_is_the_same_anywhere(placement, steps_a_call, x64, monkeypatch):
+    fixed = property(lambda _: steps_a_call, lambda *_: None)
+    monkeypatch.setattr(Pace, "steps", fixed, raising=False)
     placement = {name: v() if name == "mesh" else v for name, v in placement.items()}
     result = bkjax.trials(make, key, 14, **OPTIONS, **placement)
     error, steps, status = np.array([alone(i) for i in range(14)]).T
@@ -64,8 +72,104 @@ def test_a_plain_function_with_options_for_each_trial(compilations):
     with compilations() as names:
         for seed, count, delta in (0, 5, 1.0), (1, 300, 1.2):
             result = bkjax.trials(make_noisy, seed, count, method=bkjax.abnbk_a(delta))
-    assert names.count("jit(_solve_batch)") == 1
+    assert names.count("jit(take_turns)") == 1
     assert np.mean(result.status == bkjax.Status.NOISE_LEVEL) > 0.9 and len(result) == 300
+
+
+def make_noisy_or_exact(key):
+    """A small linear problem. Noise in some trials sends them to the search."""
+    A = jax.random.normal(key, (12, 6))
+    x = jnp.zeros(6).at[1].set(2.0).at[4].set(-1.0)
+    noise = 0.01 * jax.random.normal(jax.random.fold_in(key, 1), (12,))
+    y = A @ x + noise * (jax.random.uniform(key) < 0.4)
+    return lambda v: A @ v - y, x
+
+
+def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations, monkeypatch):
+    run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 6, max_steps=40)
+    widths, call = [], devices.Paced.__call__
+
+    def spy(paced, state):
+        widths.extend([] if state.carry.search is None else paced._static[:1])
+        return call(paced, state)
+
+    monkeypatch.setattr(devices.Paced, "__call__", spy)
+    results = []
+    for schedule, program in {"map": "jit(take_turns)", "vmap": "jit(advance_lanes)"}.items():
+        with compilations() as names:
+            assert run(schedule=schedule, atol=1.0).success.all()
+        assert names.count(program) == 1 and "jit(add_search)" not in names
+        with compilations() as names:
+            results.append(run(schedule=schedule, atol=0.0))
+        assert names.count(program) == 1 and "jit(add_search)" in names
+    assert set(widths) == {1}
+    in_turn, together = results
+    is_noisy = [jax.random.uniform(jax.random.fold_in(key, i)) < 0.4 for i in range(6)]
+    assert 1 < np.sum(is_noisy) < 6
+    assert_array_equal(in_turn.success, np.logical_not(is_noisy))
+    assert_array_equal(in_turn.status, together.status)
+    assert_allclose(in_turn.error, together.error, atol=1e-5)
+    assert in_turn.error.max() < 0.02
+
+
+def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, compilations):
+    x, sigma = np.float32([3, 0, -1, 0]), np.float32([0.01, 0.03] * 6)
+
+    def data(key):
+        A = jax.random.normal(key, (12, 4))
+        return A, A @ x + sigma * jax.random.normal(jax.random.fold_in(key, 1), (12,))
+
+    def measure(key):
+        A, y = data(key)
+        return lambda v: A @ v - y, x, {"loss": bkjax.Squared(sigma)}
+
+    def best_error(i, size):
+        A, y = (np.asarray(v).T / sigma for v in data(jax.random.fold_in(key, i)))
+        fits = []
+        for support in map(list, itertools.combinations(range(4), size)):
+            fit = np.zeros(4)
+            fit[support], misfit = np.linalg.lstsq(A[support].T, y)[:2]
+            fits.append((misfit[0], np.linalg.norm(fit - x) / np.linalg.norm(x)))
+        return min(fits)[1]
+
+    with compilations() as names:
+        bkjax.sweep(measure, key, 3, {"max_nonzeros": [1, 2]}, tmp_path, progress=False)
+    assert names.count("jit(open_queue)") == 1
+    for size, result in enumerate(bkjax.Sweep.load(tmp_path).results, 1):
+        assert result.success.all() and set(result.status) == {bkjax.Status.FITTED}
+        assert_allclose(result.error, [best_error(i, size) for i in range(3)], rtol=0.02)
+
+
+def test_a_loss_as_an_option_and_an_older_axis_of_that_name():
+    def make_offset(key, loss=0.0):
+        return lambda v: v - 1 + np.float32([0, loss]), jnp.ones(1)
+
+    options = {"method": bkjax.abnbk_a(1.0), "mirror": bkjax.Euclidean(), "progress": False}
+    ignoring = bkjax.Squared(np.float32([1e-4, np.inf]))
+    result = bkjax.trials(lambda key: make_offset(key, 9.0), 0, 2, loss=ignoring, **options)
+    assert result.success.all() and result.rate() == 1
+    study = bkjax.sweep(make_offset, 0, 2, {"loss": [0.0, 9.0]}, max_steps=9, **options)
+    assert [cell.rate() for cell in study.results] == [1, 0]
+    with pytest.raises(TypeError, match="cannot honour the loss Robust"):
+        bkjax.trials(make_offset, 0, 2, loss=bkjax.Robust(), **options)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "begin", "advance", "static"),
+    [
+        (turns, turns.open_queue, turns.take_turns, ()),
+        (lanes, lanes.fill_pool, lanes.advance_lanes, (4, 1)),
+    ],
+    ids=["map", "vmap"],
+)
+def test_trials_lower_for_cuda(schedule, begin, advance, static):
+    def every_program(study, dealt, limits):
+        state, _ = schedule.add_search(study, begin(study, None, dealt)[0], None)
+        return advance(study, state, limits, static)
+
+    study = study_of(lambda key: worker.make(key, 0.1), np.zeros(2, np.uint32), {}, None)
+    dealt = np.arange(16, dtype=np.int32)[None]
+    assert_ready_for_gpu(every_program, study, dealt, np.ones((1, 2), np.int32))
 
 
 def test_a_shared_tensor_is_held_once(optimised):
@@ -75,28 +179,38 @@ def test_a_shared_tensor_is_held_once(optimised):
         x = jnp.zeros(200).at[:2].set(jax.random.normal(key, (2,)))
         return shared.with_c(shared.c - shared(x)), x
 
-    study = _study(measure, np.zeros(2, np.uint32), OPTIONS, "vmap", None)
-    compiled = optimised(_solve_batch.lower(study, np.arange(3, dtype=np.int32)[None]))
-    memory = compiled.memory_analysis()
+    study = study_of(measure, np.zeros(2, np.uint32), OPTIONS, None)
+    pool, _ = lanes.fill_pool.eval_shape(study, None, np.zeros((1, 3), np.int32))
+    lowered = lanes.advance_lanes.lower(study, pool, np.ones((1, 1), np.int32), (3, 0))
+    memory = optimised(lowered).memory_analysis()
     assert memory.argument_size_in_bytes + memory.temp_size_in_bytes < 1.5 * shared.slabs.nbytes
-    assert _lanes_that_fit(study, shared.slabs.nbytes // 8, 3) == 3
+    assert lanes.lanes_that_fit(study, shared.slabs.nbytes // 8, 3) == 3
 
 
-def test_a_batch_stays_within_its_memory(optimised, compilations):
+@pytest.mark.parametrize("greedy", ["make", "F"])
+def test_a_batch_stays_within_its_memory(greedy, monkeypatch):
     def make_greedily(key):
-        """Needs far more on the way than the problem that it returns."""
-        A = jnp.sort(jax.random.normal(key, (30, 10, 200)))[..., 0]
+        """Needs far more on the way than the problem holds."""
+        draw = lambda shift: jnp.sort(jax.random.normal(key, (30, 10, 200)) + shift)[..., 100]
+        if greedy == "F":
+            return lambda x: draw(1e-9 * jax.lax.stop_gradient(x[0])) @ (x - 1), jnp.ones(10)
+        A = draw(0)
         return lambda x: A @ (x - 1), jnp.ones(10)
 
-    budget = 3_000_000
-    study = _study(make_greedily, np.zeros(2, np.uint32), OPTIONS, "vmap", None)
-    assert _lanes_that_fit(study, 1, 1000) == 1
-    lanes = _lanes_that_fit(study, budget, 15)
-    lowered = _solve_batch.lower(study, np.zeros((1, lanes), np.int32))
-    assert budget / 3 < optimised(lowered).memory_analysis().temp_size_in_bytes <= budget
-    with compilations() as names:
-        result = bkjax.trials(make_greedily, 0, 15, schedule="vmap", memory=budget, **OPTIONS)
-    assert lanes < len(result) == 15 and "jit(_solve_batch)" not in names  # measuring compiled it
+    budget, peaks, call = 3_000_000, [], devices.Paced.__call__
+
+    def spy(paced, pool):
+        dealt = np.zeros((1, len(pool.is_open)), np.int32)
+        filling = lanes.fill_pool.lower(paced._study, None, dealt).compile().memory_analysis()
+        solving = paced.compiled(pool).memory_analysis()
+        peaks.extend(m.temp_size_in_bytes + size_in_bytes(pool) for m in (filling, solving))
+        return call(paced, pool)
+
+    monkeypatch.setattr(devices.Paced, "__call__", spy)
+    options = {"method": method, "max_steps": 2, "schedule": "vmap"}
+    result = bkjax.trials(make_greedily, 0, 15, memory=budget, **options)
+    assert budget / 3 < max(peaks) <= budget
+    assert result.steps.tolist() == [2] * 15
 
 
 def test_summary_and_interval():
@@ -114,6 +228,7 @@ def test_summary_and_interval():
         ("schedule must be", {"schedule": "pmap"}),
         ("max_step", {"max_step": 5}),
         ("rtol must be", {"rtol": -1.0}),
+        ("max_nonzeros must be", {"max_nonzeros": 1.5}),
         ("make must return", {"make": lambda key: make(key)[0]}),
     ],
 )
@@ -143,7 +258,6 @@ def test_meshes_work_after_set_mesh():
     A, b, c, x = reference.quadratic_data(0, dtype=np.float32)
     options = {"method": method, "max_steps": 10}
     whole = bkjax.solve(bkjax.Quadratic(A, b, c), **options)
-    alone = bkjax.trials(make, key, 5, batch_size=3, **options)
     with jax.set_mesh(mesh()):
         truth, placed = jnp.zeros(20) + x, jax.device_put(A, PartitionSpec(("a", "b")))
         for problem in bkjax.Quadratic(A, b, c, mesh=mesh()), bkjax.Quadratic(placed, b, c):
@@ -152,6 +266,13 @@ def test_meshes_work_after_set_mesh():
         sol = bkjax.solve(problem, history=lambda v: jnp.sum(v - truth), **options)
         assert_allclose(sol.x - truth, np.asarray(whole.x) - x, atol=1e-4)
         assert_allclose(sol.history.metric[10], np.sum(np.asarray(whole.x) - x), atol=1e-3)
+
+
+def test_trials_work_after_set_mesh():
+    options = {"method": method, "max_steps": 10}
+    alone = bkjax.trials(make, key, 5, batch_size=3, **options)
+    with jax.set_mesh(mesh()):
+        truth = jnp.zeros(20).at[3].set(2.0)
         spread = bkjax.trials(make, jax.random.key(7), 5, mesh=mesh(), **options)
         assert_allclose(spread.error, alone.error, atol=1e-5)
         with pytest.warns(UserWarning, match="not spread"):
@@ -161,6 +282,16 @@ def test_meshes_work_after_set_mesh():
         assert shared.rate() == 1
         with pytest.raises(ValueError, match="other devices"):
             bkjax.trials(make, key, 5, mesh=jax.make_mesh((2,), ("a",)), **options)
+
+
+def test_a_large_shared_array_serves_every_device():
+    shared, x = worker.make(key, 0.1)
+    starts = lambda key: (shared, x, {"dual0": jax.random.normal(key, x.shape)})
+    alone = bkjax.trials(starts, key, 5, **OPTIONS)
+    with jax.set_mesh(mesh()):
+        spread = bkjax.trials(starts, key, 5, mesh=mesh(), **OPTIONS)
+    assert len(set(alone.error)) == 5
+    assert_allclose(spread.error, alone.error, atol=1e-4)
 
 
 def test_two_processes_equal_one(tmp_path):

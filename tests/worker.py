@@ -40,8 +40,10 @@ def study_of_objects(folder):
 
 def study_and_solve(folder, mesh):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, dtype=np.float32)[:3], mesh=mesh)
+    together = study(None, mesh=mesh, schedule="vmap", grid={"sparsity": [0.1], "delta": [1.0]})
+    results = study(folder, mesh=mesh).results + together.results
     return {
-        "errors": [result.error.tolist() for result in study(folder, mesh=mesh).results],
+        "errors": [result.error.tolist() for result in results],
         "x": bkjax.solve(problem, method=bkjax.abnbk_a(), max_steps=10).x.tolist(),
         "held": sum(shard.data.size for shard in problem.slabs.addressable_shards),
     }

@@ -11,7 +11,7 @@ from bkjax._src.studies.describe import describe
 from bkjax._src.studies.identity import flat_residual
 from bkjax._src.studies.plan import Plan
 from bkjax._src.studies.store import product
-from bkjax._src.studies.trials import set_up
+from bkjax._src.studies.study import set_up
 
 _PROBE_RTOL = 1e-3  # another device or release may round differently
 

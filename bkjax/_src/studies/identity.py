@@ -24,7 +24,7 @@ from bkjax._src.solver.solve import solve
 from bkjax._src.studies.outline import outline_data, outline_options
 from bkjax._src.studies.plan import Job
 from bkjax._src.studies.sketch import differences, is_single, sketch, sketched
-from bkjax._src.studies.trials import set_up
+from bkjax._src.studies.study import set_up
 
 _SOLVE_DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
 

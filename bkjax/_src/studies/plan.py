@@ -16,6 +16,8 @@ from bkjax._src.studies.table import COLUMNS
 
 _SOLVE_OPTIONS = frozenset(inspect.signature(solve).parameters) - {"problem", "key"}
 _FACTORIES = ("method", "mirror")
+# Sweeps that are older than these options may have such an axis for `make`, which then keeps it.
+_LATER_OPTIONS = frozenset({"loss", "max_nonzeros"})
 
 
 class Job(NamedTuple):
@@ -40,8 +42,10 @@ class Plan:
 
     def _job(self, make: Any, labels: dict[str, Any]) -> Job:
         cell = {name: self.axes[name][label][1] for name, label in labels.items()}
-        options = self.options | {name: v for name, v in cell.items() if name in _SOLVE_OPTIONS}
         taken = set(_SOLVE_OPTIONS)
+        if cell.keys() & _LATER_OPTIONS:
+            taken -= _LATER_OPTIONS & inspect.signature(make).parameters.keys()
+        options = self.options | {name: v for name, v in cell.items() if name in taken}
         for name in _FACTORIES:
             factory = options.get(name)
             if callable(factory) and not isinstance(factory, Module):
