@@ -26,7 +26,19 @@ __all__ = ["dct_quadratic", "gaussian_phase_retrieval", "gaussian_quadratic"]
 def gaussian_quadratic(
     key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
 ) -> tuple[Quadratic, Array]:
-    """m quadratic equations with standard normal Aᵢ and bᵢ. `linear=False` leaves b out."""
+    """m quadratic equations with standard normal Aᵢ and bᵢ.
+
+    Args:
+        key: a random key.
+        m, n: the numbers of equations and unknowns.
+        sparsity: the fraction of x_true that is nonzero.
+        linear: False leaves b out, so that x and −x both solve the equations.
+        dtype: of the data; `float` is JAX's default precision.
+
+    >>> problem, x_true = bkjax.datasets.gaussian_quadratic(jax.random.key(0), 60, 100, 0.1)
+    >>> problem.b.shape, int(np.count_nonzero(x_true))
+    ((60, 100), 10)
+    """
     nonzeros = _nonzeros(m, n, sparsity)
     return _quadratic(key, nonzeros, gaussian_slabs, m, n, linear, jnp.result_type(dtype))
 
@@ -34,7 +46,21 @@ def gaussian_quadratic(
 def dct_quadratic(
     key: Array, m: int, n: int, sparsity: float, *, linear: bool = True, dtype: Any = float
 ) -> tuple[Quadratic, Array]:
-    """The same, but column j of Aᵢ is cos(2πjξ), with ξ uniform on [0, 1]ⁿ and new for each i."""
+    """Quadratic equations in which column j of Aᵢ is cos(2πjξ), and bᵢ is standard normal.
+
+    ξ is uniform on [0, 1]ⁿ, and new for each i.
+
+    Args:
+        key: a random key.
+        m, n: the numbers of equations and unknowns.
+        sparsity: the fraction of x_true that is nonzero.
+        linear: False leaves b out, so that x and −x both solve the equations.
+        dtype: of the data; `float` is JAX's default precision.
+
+    >>> problem, x_true = bkjax.datasets.dct_quadratic(jax.random.key(0), 6, 8, 0.25, linear=False)
+    >>> problem.b is None, int(np.count_nonzero(x_true))
+    (True, 2)
+    """
     nonzeros = _nonzeros(m, n, sparsity)
     return _quadratic(key, nonzeros, dct_slabs, m, n, linear, jnp.result_type(dtype))
 
@@ -42,7 +68,18 @@ def dct_quadratic(
 def gaussian_phase_retrieval(
     key: Array, m: int, n: int, sparsity: float, *, dtype: Any = float
 ) -> tuple[PhaseRetrieval, Array]:
-    """m magnitudes |A x| for a standard normal A. A complex `dtype` makes A and x complex."""
+    """m magnitudes |A x| for a standard normal A.
+
+    Args:
+        key: a random key.
+        m, n: the numbers of equations and unknowns.
+        sparsity: the fraction of x_true that is nonzero.
+        dtype: of A and x_true, real or complex; `float` is JAX's default precision.
+
+    >>> problem, x_true = bkjax.datasets.gaussian_phase_retrieval(jax.random.key(0), 6, 8, 0.25)
+    >>> np.allclose(problem.y, np.abs(np.asarray(problem.A) @ np.asarray(x_true)), atol=1e-5)
+    True
+    """
     nonzeros = _nonzeros(m, n, sparsity)
     matrix_key, signal_key = jax.random.split(key)
     A = jax.random.normal(matrix_key, (m, n), jnp.result_type(dtype))

@@ -289,3 +289,19 @@ def test_convergence_shows_the_median_of_runs_of_any_length():
 def test_signal_undoes_the_sign():
     x = np.array([0, 2, 0, -1], np.float32)
     assert plot.signal(-x, x, up_to_phase=True).lines[-1].get_xydata().tolist() == [[1, 2], [3, -1]]
+
+
+def test_convergence_shows_each_steps_own_residual_and_the_new_starts():
+    best, own = np.array([4, 2, 2, 1, 1, np.nan]), np.array([4, 2, 8, 1, 6, np.nan])
+    history = bkjax.History(best, best, best, None, np.array(5), own, np.array([0, 0, 1, 1, 2, 0]))
+    ax = plot.convergence(history, "step_residual_norm")
+    assert_allclose(ax.lines[0].get_ydata(), [1, 0.5, 2, 0.25, 1.5])
+    assert [mark[0, 0] for mark in ax.collections[0].get_segments()] == [2, 4]
+
+
+def test_error_bars_reach_two_standard_errors():
+    x, errors = {"a": np.array([0, 2.0]), "b": -1.0}, {"a": np.array([0, 0.25]), "b": 0.5}
+    bars = plot.signal(x, errors=errors).containers[0].lines[2][0]
+    assert_allclose(bars.get_segments(), [[[1, 1.5], [1, 2.5]], [[2, -2], [2, 0]]])
+    with pytest.raises(ValueError, match="errors must be 3 real numbers"):
+        plot.signal(x, errors=np.ones(2))
