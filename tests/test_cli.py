@@ -11,7 +11,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse
+import scipy.special
 from numpy.testing import assert_allclose
 
 from bkjax._src.cli import outputs
@@ -116,6 +118,72 @@ def test_phase_retrieval(save, run, matrix):
     assert_allclose(np.sign(report["x"][1]) * np.array(report["x"]), x_true, atol=1e-9)
 
 
+def test_a_robust_fit_sets_a_bad_reading_aside(save, run, tmp_path):
+    noisy = c + 0.1 * np.sin(np.arange(14)) + 10 * (np.arange(14) == 3)
+    sigma = np.linspace(0.1, 0.2, 14)
+    path = save({"A": A, "b": b, "c": noisy, "spread": sigma[:, None]}, "mat")
+    flags = "--loss", "robust", "--sigma", "spread", "--max-nonzeros", 2, "-o", tmp_path / "x.mat"
+    code, report = run(path, *flags)
+    assert (code, report["status"], report["identified"]) == (0, "FITTED", True)
+    saved = scipy.io.loadmat(tmp_path / "x.mat")
+    assert np.flatnonzero(report["outliers"]).tolist() == [3]
+    assert np.flatnonzero(saved["outliers"]).tolist() == [3]
+    misfit = lambda v: np.delete(reference.residual(A, b, noisy, on_support(v)) / sigma, 3)
+    assert_allclose(report["x"], on_support(scipy.optimize.least_squares(misfit, [2, -1]).x), 1e-5)
+
+
+def on_support(values):
+    return np.array([0, values[0], 0, 0, values[1], 0])
+
+
+def test_counts_are_fitted_by_their_likelihood(save, run):
+    counts = np.random.default_rng(0).poisson(y**2)
+    path = save({"A": b, "y": counts})
+    code, report = run(path, "--intensity", "--loss", "poisson", "--max-nonzeros", 2)
+    assert (code, report["status"]) == (0, "FITTED") and "outliers" not in report
+    deviance = lambda v: scipy.special.kl_div(counts, (b @ on_support(v)) ** 2).sum()
+    best = scipy.optimize.minimize(deviance, [2, -1], method="Nelder-Mead", tol=1e-10).x
+    assert_allclose(np.sign(report["x"][1]) * np.array(report["x"]), on_support(best), 1e-4)
+
+
+def test_a_dense_root_of_few_equations_is_flagged(save, run, tmp_path, capsys):
+    path = save({"A": A[:3], "b": b[:3], "c": c[:3]})
+    flags = ["--method", "abnbk-m", "--lam", "0", "--max", "500", "--s", "1"]  # old abbreviations
+    code, report = run(path, *flags, "-o", tmp_path / "x.npz")
+    assert (code, report["nonzeros"], report["identified"]) == (0, 6, False)
+    with np.load(tmp_path / "x.npz") as saved:
+        assert not saved["identified"]
+    assert main(["solve", str(path), *flags]) == 0 and "too dense" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--loss poisson", "needs --intensity"),
+        ("--loss poisson --intensity", "y holds -1"),
+        ("--loss poisson --intensity --sigma 1", "--sigma needs --loss squared"),
+        ("--loss poisson --intensity --noise 1", "--noise and --loss poisson"),
+        ("--sigma 1", "--sigma needs --loss squared"),
+        ("--loss squared --sigma 0", "--sigma must be positive"),
+        ("--loss squared --sigma 1 --noise 1", "--noise and --sigma"),
+        ("--loss squared --intensity --sigma typo", "--sigma typo is neither"),
+        ("--loss squared --intensity --sigma y", "--sigma y must hold positive"),
+        ("--loss squared --intensity --sigma short", "3 numbers, for 14 equations"),
+        ("--loss robust --method nbk", "--loss robust needs the default method"),
+        ("--max-nonzeros 2 --method abnbk-m", "--max-nonzeros needs the default method"),
+        ("--max-nonzeros -1", "--max-nonzeros must be"),
+    ],
+)
+def test_bad_combinations(save, run, flags, message):
+    code, report = run(save({"A": b, "y": np.arange(14) - 1, "short": np.ones(3)}), *flags.split())
+    assert code == 2 and message in report["message"]
+
+
+def test_a_quadratic_problem_has_no_intensities(save, run):
+    code, report = run(save(FORMS["clean"]), "--intensity")
+    assert code == 2 and "--intensity is for phase retrieval" in report["message"]
+
+
 def test_complex_columns_need_a_flag(save, run):
     matrix = b + 1j * A[:, 0]
     path = save({"A": matrix.conj().T, "y": np.abs(matrix @ x_true)}, "v73.mat")
@@ -207,7 +275,7 @@ def test_a_size_beyond_memory_is_refused(save, run):
     with zipfile.ZipFile(path, "a") as archive:
         archive.writestr("A.npy", header.getvalue())
     assert "GB of memory" in run(path)[1]["message"]
-    path = save({"A": scipy.sparse.csc_array((10**9, 10**4)), "y": y}, "mat")
+    path = save({"A": scipy.sparse.csc_array((2 * 10**9, 14)), "y": y}, "mat")
     assert "GB of memory" in run(path)[1]["message"]
 
 

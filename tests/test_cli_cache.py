@@ -51,6 +51,13 @@ def test_a_second_run_reuses_the_program_unless_told_not_to(folder, run):
     assert set(folder.iterdir()) == entries
 
 
+def test_every_program_of_a_solve_is_kept(folder, tmp_path, compilations):
+    np.savez(tmp_path / "p.npz", A=np.eye(3, 2), y=np.ones(3))  # no other test has this shape
+    with compilations() as names:
+        main(["solve", str(tmp_path / "p.npz"), "--method", "abnbk-a"])
+    assert len(list(folder.glob("*-cache"))) == len(names) > 2
+
+
 def test_a_damaged_entry_is_replaced_in_silence(folder, run, capsys):
     run()
     for entry in folder.iterdir():

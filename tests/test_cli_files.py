@@ -34,7 +34,7 @@ def save(request, tmp_path):
 
 def load(path, layout=None, b_layout=None):
     with jax.enable_x64(True):
-        return problem_file.load(path, layout, b_layout)
+        return problem_file.load(path, layout, b_layout)[0]
 
 
 def cells(parts, shape=(-1,)):
@@ -171,16 +171,27 @@ def test_files_from_matlab(name):
 
 @pytest.mark.parametrize(
     ("matrix", "copies"),
-    [(np.float32(M), 0.5), (M, 1), (np.int8(M), 1), (M + 1j, 2), (scipy.sparse.csc_array(M), 1)],
+    [(np.float32(M), 0.5), (M, 1), (np.int8(M), 1), (M + 1j, 2)],
 )
 def test_the_memory_estimate_follows_the_dtype_of_the_solve(save, monkeypatch, matrix, copies):
     path = save({"A": matrix, "y": y.astype(np.float32 if copies < 1 else float)})
-    # A run with a matrix peaks at about four copies of it.
-    monkeypatch.setattr(memory, "available", lambda: 5 * copies * M.nbytes)
+    # A run with a matrix peaks at about three copies of it.
+    monkeypatch.setattr(memory, "available", lambda: 3.5 * copies * M.nbytes)
     load(path)
-    monkeypatch.setattr(memory, "available", lambda: 4 * copies * M.nbytes)
+    monkeypatch.setattr(memory, "available", lambda: 2.5 * copies * M.nbytes)
     with pytest.raises(BadInput, match="GB of memory"):
         load(path)
+
+
+@pytest.mark.parametrize("layout", [None, "last"])
+def test_a_sparse_matrix_stays_sparse(save, monkeypatch, layout):
+    matrix = scipy.sparse.random_array((2000, 3000), density=1e-3, format="csc", rng=0)
+    path = save({"A": matrix.T.tocsc() if layout else matrix, "y": np.ones(2000)})
+    monkeypatch.setattr(memory, "available", lambda: 2000 * 3000 * 8 / 2)  # half a dense copy
+    held, x = load(path, layout).A, rng.standard_normal(3000)
+    with jax.enable_x64(True):
+        assert_allclose(held @ x, matrix @ x, atol=1e-12)
+    assert held.nse < 2 * matrix.nnz
 
 
 @pytest.mark.skipif(not Path("/proc/self/cgroup").exists(), reason="only Linux has cgroups")

@@ -27,13 +27,17 @@ _DEEPEST = 4  # structs within structs; links in HDF5 can go round in a circle
 class Contents(NamedTuple):
     """What `read` has found."""
 
-    found: dict[str, np.ndarray | BadInput]
+    found: dict[str, Any]  # an array, a sparse matrix or a BadInput
     names: list[str]  # of all that there is
     cells: set[str]  # those that were cell arrays, and are stacked along a first axis
     inside: str  # the struct that held them, or ""
 
     def array(self, name: str) -> np.ndarray:
-        """A variable. One that is not an array is a fault only now that it is needed."""
+        """A variable, made dense."""
+        return _dense(self.stored(name), name)
+
+    def stored(self, name: str) -> Any:
+        """A variable, sparse or not. One that is no array is a fault only now that it is needed."""
         value = self.found[name]
         if isinstance(value, BadInput):
             raise value
@@ -154,7 +158,9 @@ def _load(scope: Scope, wanted: Sequence[str], contents: Contents) -> None:
         shown = f"{contents.inside}.{stored}".lstrip(".")
         try:
             value = scope[stored].load(shown)
-            contents.found[name] = _dense(value, shown)
+            contents.found[name] = (
+                _dense(value, shown) if isinstance(value, list) else _sound(value)
+            )
         except BadInput as fault:
             contents.found[name] = fault
             continue
@@ -162,12 +168,16 @@ def _load(scope: Scope, wanted: Sequence[str], contents: Contents) -> None:
             contents.cells.add(name)
 
 
+def _sound(value: Any) -> Any:
+    if scipy.sparse.issparse(value) and value.format == "csc":
+        value.check_format()  # SciPy's conversions trust the indices
+    return value
+
+
 def _dense(value: Any, name: str) -> np.ndarray:
     if scipy.sparse.issparse(value):
         memory.require_room(name, value.shape, value.dtype)
-        if value.format == "csc":
-            value.check_format()  # toarray trusts the indices
-        return value.toarray()
+        return _sound(value).toarray()
     if not isinstance(value, list):
         return value
     if not value:

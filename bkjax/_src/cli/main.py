@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import bkjax
-from bkjax._src.cli import cache, memory, outputs, problem_file
+from bkjax._src.cli import cache, fit, memory, outputs, problem_file
 from bkjax._src.cli.demo import METHODS, demo
 from bkjax._src.cli.variables import BadInput
 
@@ -49,8 +49,11 @@ def _report(flags: argparse.Namespace, status: str, message: str) -> None:
 
 def _solve(flags: argparse.Namespace) -> int:
     outputs.check(flags.file, flags.output, flags.plot)
+    fit.check(flags)
     mirror = (bkjax.NonNegative if flags.nonnegative else bkjax.Sparse)(flags.lam)
-    problem = problem_file.load(flags.file, flags.layout, flags.b_layout)
+    problem, sigma = problem_file.load(
+        flags.file, flags.layout, flags.b_layout, flags.intensity, flags.sigma
+    )
     zeros = np.asarray(problem.zeros())
     real = (flags.real or flags.nonnegative) and zeros.dtype.kind == "c"
     solution = bkjax.solve(
@@ -64,6 +67,8 @@ def _solve(flags: argparse.Namespace) -> int:
         max_steps=flags.max_steps,
         key=flags.seed,
         history=flags.plot is not None,
+        loss=fit.loss(flags.loss, sigma, problem),
+        max_nonzeros=flags.max_nonzeros,
     )
     if flags.output is not None:
         outputs.write_solution(flags.output, solution)
@@ -101,6 +106,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--lam", type=float, default=2.0, help="lambda, for the Kaczmarz methods (default 2)")
     add("--nonnegative", action="store_true", help="require x >= 0")
     add("--real", action="store_true", help="x is real although A is complex")
+    add("--intensity", action="store_true", help="y is |Ax|^2, as intensities or counts")
+    add("--loss", choices=fit.LOSSES, help="fit measured data; poisson needs --intensity")
+    add(
+        "--sigma",
+        type=fit.number_or_name,
+        help="the noise's standard deviation: a number, or the name of a variable in the file",
+    )
+    add("--max-nonzeros", type=int, help="the most nonzeros that x may have")
     add("--noise", type=float, help="the expected norm of the residual at the true x")
     add("--rtol", type=float, help="the relative tolerance on the residual")
     add("--atol", type=float, default=0.0, help="the absolute tolerance on the residual")
@@ -110,4 +123,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--no-cache", action="store_true", help="neither reuse nor save compiled programs"
         )
+    # Scripts may use abbreviations that --max-nonzeros and --sigma would make ambiguous.
+    for name, spellings in {"max_steps": ("--ma", "--max", "--max-"), "seed": ("--s",)}.items():
+        add(*spellings, dest=name, type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     return parser

@@ -90,7 +90,7 @@ def _listed(stored: _Stored, head: memoryview) -> tuple[str, Variable]:
     if kind == _STRUCT:
         fields = lambda: _fields(_load_mended(stored, stored.name))
         return stored.name, not_numbers("a struct", fields if math.prod(shape) == 1 else None)
-    if kind == _CELL or flags & _LOGICAL:
+    if kind in (_CELL, _SPARSE) or flags & _LOGICAL:  # the shape does not tell their size
         return stored.name, Variable(lambda name: _converted(_load_mended(stored, name), name))
     dtype = np.result_type("f4" if kind == _SINGLE else "f8", 1j if flags & _COMPLEX else 1)
     return stored.name, Variable(

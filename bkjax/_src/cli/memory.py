@@ -11,8 +11,10 @@ import numpy as np
 from bkjax._src.cli.variables import BadInput
 
 # The peak of a whole run, in copies of A at the precision of the solve, as measured from .mat
-# files. A tensor is read and rearranged; a matrix is also weighted and turned into a Jacobian.
-_TENSOR_COPIES, _MATRIX_COPIES = 2.5, 4.5
+# files. A tensor is read and rearranged; a matrix is also copied once more, to the device.
+_TENSOR_COPIES, _MATRIX_COPIES = 2.5, 3.0
+# A sparse matrix is sorted and padded on the way, and then the solver's own vectors count too.
+_SPARSE_COPIES, _INDEX_BYTES, _VECTORS = 5, 8, 50
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -23,9 +25,16 @@ def needed(shape: Iterable[int], dtype: np.dtype) -> float:
     return copies * math.prod(lengths) * max(dtype.itemsize, 4)
 
 
-def require_room(name: str, shape: Iterable[int], dtype: np.dtype) -> None:
+def require_room(
+    name: str, shape: Iterable[int], dtype: np.dtype, stored: int | None = None
+) -> None:
+    """`stored` counts the entries of a matrix that stays sparse."""
     shape = tuple(map(int, shape))
-    require_bytes(f"{name}, of shape {shape},", needed(shape, dtype))
+    size = needed(shape, dtype)
+    if stored is not None:
+        entries = _SPARSE_COPIES * stored * (dtype.itemsize + _INDEX_BYTES)
+        size = entries + _VECTORS * sum(shape) * dtype.itemsize
+    require_bytes(f"{name}, of shape {shape},", size)
 
 
 def require_bytes(what: str, size: float) -> None:

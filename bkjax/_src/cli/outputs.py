@@ -43,13 +43,20 @@ def _summary(solution: Solution) -> dict[str, Any]:
         "steps": int(solution.steps),
         "residual_norm": float(solution.residual_norm),
         "tolerance": float(solution.tolerance),
+        "identified": bool(solution.identified),
     }
+
+
+def _outliers(solution: Solution) -> dict[str, np.ndarray]:
+    """A flag for each equation, which reads the same whether a language counts from 0 or 1."""
+    return {} if solution.outliers is None else {"outliers": np.asarray(solution.outliers)}
 
 
 def report(solution: Solution) -> dict[str, Any]:
     """The solution as strict JSON values."""
     x = np.asarray(solution.x)
     values = {"x": x.real.tolist()} | ({"x_imag": x.imag.tolist()} if x.dtype.kind == "c" else {})
+    values |= {name: flags.tolist() for name, flags in _outliers(solution).items()}
     summary = {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in _summary(solution).items()
@@ -58,7 +65,7 @@ def report(solution: Solution) -> dict[str, Any]:
 
 
 def write_solution(path: Path, solution: Solution) -> None:
-    variables = {"x": np.asarray(solution.x), **_summary(solution)}
+    variables = {"x": np.asarray(solution.x), **_summary(solution), **_outliers(solution)}
     with replacing(path) as file:
         match path.suffix.lower():
             case ".npy":
@@ -76,7 +83,7 @@ def write_plot(path: Path, solution: Solution) -> None:
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     left, right = figure.subplots(1, 2)
-    plot.convergence(solution, ax=left)
+    plot.convergence(solution, "step_residual_norm", ax=left)
     plot.signal(solution.x, ax=right)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

@@ -1,10 +1,13 @@
 """Make a problem from a file, whichever way round its arrays were saved."""
 
+import math
 import sys
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from bkjax._src.cli import formats, memory
 from bkjax._src.cli.variables import BadInput
@@ -12,11 +15,20 @@ from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
 
 
-def load(path: Path, layout: str | None, b_layout: str | None) -> Quadratic | PhaseRetrieval:
-    """The problem in `path`. A layout says whether the equations are the "first" or "last" axis."""
-    contents = formats.read(path, ["A", "b", "c", "y"], _make_a_problem)
-    found = contents.found
-    if not _make_a_problem(found):
+def load(
+    path: Path,
+    layout: str | None,
+    b_layout: str | None,
+    intensity: bool = False,
+    sigma: float | str | None = None,
+) -> tuple[Quadratic | PhaseRetrieval, float | np.ndarray | None]:
+    """The problem in `path`, and sigma, which is read from there too if it is a name.
+
+    A layout says whether the equations are the "first" or "last" axis.
+    """
+    named = [sigma] if isinstance(sigma, str) else []
+    contents = formats.read(path, ["A", "b", "c", "y", *named], _make_a_problem)
+    if not _make_a_problem(contents.found):
         raise BadInput(
             f"{path} must hold A, b and c for a quadratic problem (b is optional), or A and y for "
             f"phase retrieval; it holds {', '.join(contents.names) or 'nothing'}. Save each as a "
@@ -24,31 +36,50 @@ def load(path: Path, layout: str | None, b_layout: str | None) -> Quadratic | Ph
         )
     if contents.inside:
         print(f"bkjax: reading the problem from {contents.inside}", file=sys.stderr)
-    is_tensor = contents.array("A").ndim == 3
+    deviations = _deviations(contents, sigma) if isinstance(sigma, str) else sigma
+    found, is_tensor = contents.found, contents.stored("A").ndim == 3
     if "c" in found and (is_tensor or "y" not in found):
+        if intensity:
+            raise BadInput(f"--intensity is for phase retrieval; {path} holds a quadratic problem")
         data = _in_one_precision({name: contents.array(name) for name in "Abc" if name in found})
-        return _quadratic(data, contents.cells, layout, b_layout)
+        return _quadratic(data, contents.cells, layout, b_layout), deviations
     if is_tensor:
         raise BadInput(f"A in {path} has three axes, as in a quadratic problem, but c is missing")
-    data = _in_one_precision({name: contents.array(name) for name in "Ay"})
-    return _phase_retrieval(data["A"], _vector(data["y"], "y"), layout)
+    data = _in_one_precision({"A": contents.stored("A"), "y": contents.array("y")})
+    y = _vector(data["y"], "y")
+    if not intensity and y.dtype.kind == "f" and y.min() < 0:
+        raise BadInput("y holds negative magnitudes; if it is |Ax|^2 with noise, pass --intensity")
+    return PhaseRetrieval(_rows(data["A"], len(y), layout), y, intensity), deviations
+
+
+def _deviations(contents: formats.Contents, name: str) -> np.ndarray:
+    if name not in contents.found:
+        raise BadInput(
+            f"--sigma {name} is neither a number nor a variable beside the problem; the file holds "
+            f"{', '.join(contents.names)}"
+        )
+    values = _vector(contents.array(name), name)
+    if values.dtype.kind not in "iuf" or not np.all(values > 0):
+        raise BadInput(f"--sigma {name} must hold positive numbers, or inf to ignore an equation")
+    return values.astype(float)
 
 
 def _make_a_problem(names: Collection[str]) -> bool:
     return "A" in names and ("c" in names or "y" in names)
 
 
-def _in_one_precision(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _in_one_precision(arrays: dict[str, Any]) -> dict[str, Any]:
     """The arrays, with the small ones in a precision that holds every value in the file."""
     for name, array in arrays.items():
         if array.dtype.kind not in "biufc":
             raise BadInput(f"{name} must be an array of numbers; it holds {array.dtype}")
     arrays = {name: array for name, array in arrays.items() if array.size or name != "b"}
-    dtype = np.result_type(*arrays.values())
+    dtype = np.result_type(*(array.dtype for array in arrays.values()))
     single = dtype.kind in "fc" and np.finfo(dtype).bits <= 32
     real, imaginary = (np.float32, np.complex64) if single else (np.float64, np.complex128)
     # Only now is it known how far A will be widened.
-    memory.require_room("A", arrays["A"].shape, np.dtype(imaginary if dtype.kind == "c" else real))
+    A, widened = arrays["A"], np.dtype(imaginary if dtype.kind == "c" else real)
+    memory.require_room("A", A.shape, widened, A.nnz if scipy.sparse.issparse(A) else None)
     return {
         # A is converted as the problem copies it, unless JAX does not know its dtype.
         name: array
@@ -92,20 +123,18 @@ def _quadratic(
     return Quadratic(A, _equations_first(b, "b", (m, n), b_layout), c)
 
 
-def _phase_retrieval(A: np.ndarray, y: np.ndarray, layout: str | None) -> PhaseRetrieval:
-    m = len(y)
-    rows = _equations_first(A, "A", (m, A.size // m), layout)
-    if np.iscomplexobj(A) and layout is None and A.ndim == 2 and len(A) != m:
+def _rows(A: Any, m: int, layout: str | None) -> Any:
+    """The (m, n) matrix of phase retrieval, sparse if A is."""
+    rows = _equations_first(A, "A", (m, math.prod(A.shape) // m), layout)
+    if np.iscomplexobj(A) and layout is None and A.ndim == 2 and A.shape[0] != m:
         raise BadInput(
             f"A is complex with shape {A.shape}, so y could be |A'x| or |A.'x|. Pass --layout last "
             "for |A'x|, the conjugate transpose, or save the (m, n) matrix"
         )
-    return PhaseRetrieval(rows.conj() if layout == "last" else rows, y)
+    return rows.conj() if layout == "last" else rows
 
 
-def _equations_first(
-    array: np.ndarray, name: str, shape: tuple[int, ...], layout: str | None
-) -> np.ndarray:
+def _equations_first(array: Any, name: str, shape: tuple[int, ...], layout: str | None) -> Any:
     """A view of `array` with the given shape. Axes of length 1 may be missing or extra."""
     last = (*shape[1:], shape[0])
 
@@ -115,7 +144,7 @@ def _equations_first(
     if layout != "last" and fits(shape):
         return array.reshape(shape)
     if layout != "first" and fits(last):
-        return np.moveaxis(array.reshape(last), -1, 0)
+        return array.reshape(last).T if len(last) == 2 else np.moveaxis(array.reshape(last), -1, 0)
     letters = {"first": "(m, n, n)", "last": "(n, n, m)"}
     if len(shape) == 2:
         letters = {"first": "(m, n)", "last": "(n, m)"}
