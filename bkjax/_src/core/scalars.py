@@ -67,7 +67,8 @@ def fuse_scalars(function: F) -> F:
 
     @functools.wraps(function)
     def fused(*args: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        # Under a mesh, values of one length may still differ in how they are split.
+        if jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
             return function(*args)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr = closed.jaxpr
@@ -199,7 +200,8 @@ def _as_combiner(part: Any, inputs: list[Array]) -> list[Array]:
         values = [lax.select(left[-1], a, b) for a, b in zip(left[:count], right, strict=False)]
         return [*values, *jax.core.eval_jaxpr(part, (), *values), left[-1] | right[-1]]
 
-    operands = [lax.broadcast(value, (2,)) for value in (*inputs, *blanks[count:], np.True_)]
+    scalars: list[Any] = [*inputs, *blanks[count:], np.True_]
+    operands = [lax.broadcast(value, (2,)) for value in scalars]
     return _reduce(operands, [*blanks, np.False_], combine)[count:-1]
 
 

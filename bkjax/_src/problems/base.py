@@ -40,7 +40,7 @@ class Problem(Module):
         """Whether F ignores the global sign or phase of x, so that errors should too."""
         return False
 
-    def suggest_start(self, like: Any, number: Array, weights: Array) -> Any:
+    def suggest_start(self, like: Any, number: Array | int, weights: Array) -> Any:
         """A start for the default method, shaped like `like`, or None to offer none.
 
         `number` counts from 0, and start 0 replaces an `x0` of zeros. `weights` holds a factor for

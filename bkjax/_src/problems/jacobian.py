@@ -136,6 +136,15 @@ def take_columns(matrix: Array, places: Array) -> Array:
     return matrix.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False).T
 
 
+def take_sparse_columns(
+    data: Array, rows: Array, columns: Array, shape: tuple[int, int], places: Array
+) -> Array:
+    """The same for a matrix in coordinate form, in one pass. Padding lies outside `shape`."""
+    slots = jnp.full(shape[1] + 1, places.size).at[places].set(jnp.arange(places.size))
+    taken = jnp.zeros((places.size, shape[0]), data.dtype)
+    return taken.at[slots[jnp.minimum(columns, shape[1])], rows].add(data, mode="drop")
+
+
 def _estimate_norms(product: Linear, like: Array) -> Array:
     """The row norms of a linear map, from its products with a few irregular vectors.
 

@@ -1,6 +1,5 @@
 """Recovery of a signal from the magnitudes of linear measurements."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,13 +14,13 @@ from bkjax._src.core.containers import as_matrix
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Requirement, enforce, replace, static
 from bkjax._src.core.probes import irregular
-from bkjax._src.core.vectors import all_finite, dot, norm, squares
+from bkjax._src.core.vectors import all_finite, dot, squares
 from bkjax._src.problems import spectral_starts
 from bkjax._src.problems.base import Problem
-from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian, take_columns
+from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.problems.matrices import ScaledRows, times, weigh_squares
 
 _MOST_COLUMNS = 4096  # that are worth reading from a function, at one product each
-_BLOCK = 2**20  # entries of A that are squared at a time
 
 
 class PhaseRetrieval(Problem):
@@ -85,7 +84,7 @@ class PhaseRetrieval(Problem):
         return (squares(measured) if self.intensity else _magnitude(measured)) - self.y
 
     def linearize(self, x: Array) -> tuple[Array, Jacobian] | None:
-        if callable(self.A) or foreign.is_jax_sparse(self.A):
+        if callable(self.A):
             return None
         A, measured = self.A, self._measure(x)
         size = jnp.abs(measured)
@@ -93,7 +92,7 @@ class PhaseRetrieval(Problem):
         slopes = cosine - 1j * sine if jnp.iscomplexobj(measured) else cosine
         if self.intensity:
             size, slopes = size**2, 2 * size * slopes
-        return size - self.y, _ScaledRows.of(A, slopes, x)
+        return size - self.y, ScaledRows.of(A, slopes, x)
 
     def zeros(self) -> np.ndarray | None:
         return None if callable(self.A) else np.zeros(self.A.shape[-1], self.A.dtype)
@@ -105,11 +104,7 @@ class PhaseRetrieval(Problem):
     def _measure(self, x: Any) -> Array:
         if callable(self.A):
             return self.A(x)
-        return (
-            self.A @ jnp.asarray(x)
-            if foreign.is_jax_sparse(self.A)
-            else dot(self.A, jnp.asarray(x))
-        )
+        return times(self.A, jnp.asarray(x))
 
     def has_finite_data(self) -> Array:
         return all_finite(self)
@@ -119,7 +114,7 @@ class PhaseRetrieval(Problem):
             return self
         return replace(self, operator=Closure(self.function, x, name="A"), function=None)
 
-    def suggest_start(self, like: Any, number: Array, weights: Array) -> Any:
+    def suggest_start(self, like: Any, number: Array | int, weights: Array) -> Any:
         """Spikes in the order of promise, and given enough equations an eigenvector first."""
         layout, y = Layout.of(like), weights * self.y.ravel()
         if self.intensity:
@@ -131,12 +126,12 @@ class PhaseRetrieval(Problem):
         def squared_columns(shares: Array) -> Array:
             shares = shares * weights**2
             if not callable(self.A):
-                return _weigh_squares(shares, self.A)
+                return weigh_squares(shares, self.A)
             unit = lambda j: layout.unflatten(jax.nn.one_hot(j, layout.size, dtype=layout.dtype))
             column = lambda j: dot(shares, squares(self._measure(unit(j)).ravel()))
             return lax.map(column, jnp.arange(layout.size)).T
 
-        def spike(rank: Array) -> Array:
+        def spike(rank: Array | int) -> Array:
             return spectral_starts.spike(squared_columns, y, rank).astype(layout.dtype)
 
         def eigenvector() -> Array:
@@ -145,73 +140,18 @@ class PhaseRetrieval(Problem):
             )
             return spectral_starts.eigenvector(measure, y, noise)
 
-        is_affordable = not callable(self.A) or layout.size <= _MOST_COLUMNS
+        has_columns = not callable(self.A) or layout.size <= _MOST_COLUMNS
+        # A matrix gets its best spike first, which is the cheaper to try.
+        turn = 0 if callable(self.A) else 1
         if y.size < layout.size:
-            start = spike(number) if is_affordable else None
-        elif not is_affordable or (callable(self.A) and isinstance(number, int) and number == 0):
+            start = spike(number) if has_columns else None
+        elif not has_columns:
             start = eigenvector()
+        elif isinstance(number, int):  # so that only the one that is needed is compiled
+            start = eigenvector() if number == turn else spike(number - (number > turn))
         else:
-            # A matrix gets its best spike first, which is the cheaper to try.
-            turn = 0 if callable(self.A) else 1
-            if isinstance(number, int) and number != turn:
-                start = spike(number - (number > turn))
-            else:
-                start = lax.cond(
-                    number == turn, eigenvector, lambda: spike(number - (number > turn))
-                )
+            start = lax.cond(number == turn, eigenvector, lambda: spike(number - (number > turn)))
         return None if start is None else layout.unflatten(start)
-
-
-@dataclasses.dataclass(frozen=True)
-class _ScaledRows(OperatorJacobian):
-    """Re(diag(slopes)·A), without the copy of A that would form it."""
-
-    A: Any = None
-    slopes: Any = None
-
-    @classmethod
-    def of(cls, A: Array, slopes: Array, x: Array) -> "_ScaledRows":
-        return cls(
-            push=lambda change: (slopes * dot(A, change)).real,
-            pull=lambda coefficients: _like(x, jnp.conj(dot(coefficients * slopes, A))),
-            x=x,
-            residual=slopes.real,
-            gather=lambda places, by: (take_columns(A, places) * by[:, None] * slopes).real,
-            A=A,
-            slopes=slopes,
-        )
-
-    def row_norms(self, block: Array) -> Array:
-        return jnp.where(block, norm(_like(self.x, self.slopes * self.A.T)), 0)
-
-    def scale_rows(self, factors: Array) -> Jacobian:
-        return self.of(self.A, factors * self.slopes, self.x)
-
-
-def _like(x: Array, gradient: Array) -> Array:
-    return gradient if jnp.iscomplexobj(x) else gradient.real
-
-
-def _weigh_squares(shares: Array, A: Any) -> Array:
-    """shares @ |A|², a block of rows at a time, so that a large A is never copied whole."""
-    if foreign.is_jax_sparse(A):
-        rows, places = A.indices.T  # those of padding lie outside, and are dropped
-        parts = squares(A.data) * shares.at[:, rows].get(mode="fill", fill_value=0)
-        return (
-            jnp.zeros((len(shares), A.shape[1]), shares.dtype).at[:, places].add(parts, mode="drop")
-        )
-    rows = min(max(_BLOCK // A.shape[1], 1), len(A))
-    blocks, rest = divmod(len(A), rows)
-
-    def part(first: Any, count: int) -> Array:
-        block = lax.dynamic_slice_in_dim(A, first, count)
-        return dot(lax.dynamic_slice_in_dim(shares, first, count, axis=1), squares(block))
-
-    total = part(0, rest or rows)
-    if rows == len(A):
-        return total
-    add = lambda i, total: total + part(rest + i * rows, rows)
-    return lax.fori_loop(int(rest == 0), blocks, add, total)
 
 
 def _matrix(A: Any, y_shape: tuple[int, ...], dtype: np.dtype) -> Any:

@@ -108,7 +108,7 @@ class Quadratic(Problem):
     def has_finite_data(self) -> Array:
         return all_finite((self.b, self.c))
 
-    def suggest_start(self, like: Array, number: Array, weights: Array) -> Array | None:
+    def suggest_start(self, like: Array, number: Array | int, weights: Array) -> Array | None:
         """Without b the gradients vanish at 0. Start on the axes along which ‖F‖ falls fastest."""
         if self.b is not None or jnp.iscomplexobj(self.c) or jnp.iscomplexobj(like):
             return None

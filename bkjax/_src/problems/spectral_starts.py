@@ -19,7 +19,7 @@ SquaredColumns = Callable[[Array], Array]
 _POWER_STEPS = 60  # enough for an eigenvalue that leads the rest by a tenth
 
 
-def spike(squared_columns: SquaredColumns, y: Array, rank: Array) -> Array:
+def spike(squared_columns: SquaredColumns, y: Array, rank: Array | int) -> Array:
     """One entry, at the place of this rank on the diagonal: a large xⱼ makes yᵢ large with aᵢⱼ.
 
     That shows with far fewer equations than unknowns, but not if A's entries are all of one size.

@@ -46,7 +46,7 @@ class Solution(Module):
 
     @property
     def success(self) -> Array:
-        """Whether x solves the equations, to the tolerance or to the noise, or minimises the loss."""
+        """Whether x solves the equations, to the tolerance or the noise, or minimises the loss."""
         return is_success(self.status)
 
     @property

@@ -52,7 +52,7 @@ def in_stages(run: Run) -> Solution:
         jax.device_put(v) if isinstance(v, np.ndarray) and size > _LARGE else v
         for v, size in zip(leaves, sizes, strict=True)
     )
-    run = structure.unflatten(placed)
+    run = jax.tree.unflatten(structure, placed)
     opened = _open(run) if run.stop.noise == 0 else None  # noisy data have no root to open for
     if opened is not None and not run.progress and int(opened.solution.status) == Status.CONVERGED:
         return opened.solution

@@ -71,13 +71,14 @@ class Fit(NamedTuple):
     is_explained: Array  # by the known noise, even allowing for what its entries absorb
     is_convincing: Array  # so good and so sparse that what it leaves may be taken for noise
     is_stationary: Array
+    is_distinct: Array  # no column of its support is much like a combination of the others
     is_balanced: Array  # it was found, and is judged, with the equations rescaled
 
     @classmethod
     def none(cls, point: Array) -> "Fit":
         """The fit that any finite one beats."""
         zero, no = jnp.zeros((), point.dtype), jnp.array(False)
-        return cls(point, zero + jnp.inf, zero, zero + 1, zero, zero + jnp.inf, zero, *[no] * 7)
+        return cls(point, zero + jnp.inf, zero, zero + 1, zero, zero + jnp.inf, zero, *[no] * 8)
 
     @property
     def is_solved(self) -> Array:

@@ -24,6 +24,7 @@ from bkjax._src.methods.steps import ExactStep
 
 # The stages: three ways to refine, and then the search, with one for each proposer that steps.
 _WORKING_SET, _DENSE, _THRESHOLDED, _SURVEY, _DECIDE, _PROPOSERS = range(6)
+_STRONG = 50  # nats, or one an equation: more evidence than the false minima of a search collect
 
 
 class _State(NamedTuple):
@@ -118,7 +119,8 @@ class KaczmarzNewton(Method):
     def answer(self, task: Task, state: _State) -> Iterate:
         job, best = Job(task), state.best
         x = job.coordinates.decode(best.point)
-        is_trusted = state.is_trusted | ~job.is_sparse | best.is_explained | (best.evidence > 1)
+        is_strong = best.evidence * job.m > min(job.m, _STRONG)
+        is_trusted = state.is_trusted | ~job.is_sparse | best.is_explained | is_strong
         status = first_status(
             (job.is_fit & (best.is_root | (best.is_stationary & is_trusted)), Status.FITTED),
             (best.is_solved & ~is_sparse_enough(job, best) & (job.m < job.n), Status.AMBIGUOUS),
@@ -152,7 +154,7 @@ def _refining(job: Job, attempt: Attempt) -> Array:
 
 def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
     outset = state.outset
-    attempt, fit, is_distinct, is_over = refinement.advance(
+    attempt, fit, is_over = refinement.advance(
         job, stepper, state.attempt, outset.reference, state.best, index
     )
     is_nearer = fit.is_root & attempt.plan.keeps_signs & (fit.cost < jnp.inf)
@@ -170,7 +172,7 @@ def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
         is_sparse_enough(job, best) | (best.entries <= job.coordinates.parts) | outset.wants_root
     )
     # Among collinear columns, a wrong support can explain the data too.
-    is_final = best.is_explained & is_sparse_enough(job, best) & is_distinct
+    is_final = best.is_explained & is_sparse_enough(job, best) & best.is_distinct
     is_final |= ~job.is_sparse & (
         job.is_fit and not job.loss.is_calibrated and not job.loss.has_scale
     )

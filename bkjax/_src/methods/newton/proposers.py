@@ -32,7 +32,7 @@ class Scene(NamedTuple):
     rows: Array  # factors that bring the equations to one unit
     factors: Array  # those times the weights of the loss, and such that the data have a norm of 1
     spreads: Array  # of the coordinates, for a dense point of the expected size
-    count: Array  # of this proposer's earlier starts
+    number: Array  # of this proposer's earlier starts
     salt: Array
 
     def draw(self, size: int, turn: Any = 0) -> Array:
@@ -94,16 +94,16 @@ class Scattered(Proposer):
 
     def is_useful(self, job: Job, scene: Scene) -> Array:
         best, outset = scene.best, scene.outset
-        is_wanted = ~best.is_convincing | outset.wants_root | (scene.count == 0)
+        is_wanted = ~best.is_convincing | outset.wants_root | (scene.number == 0)
         may_be_dense = ((job.m >= job.n) | outset.is_homogeneous) & (job.cap >= job.n)
         return ~job.is_sparse | (may_be_dense & is_wanted & ~best.is_solved & ~best.is_explained)
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
         # Half of them lie on the way from the start to the origin, since far starts are common.
         start, (shrink, shift, size) = scene.outset.start, scene.draw(3, 1)
-        centre = start * jnp.where(scene.count % 2 == 0, jnp.exp(-2 * jnp.abs(shrink)), 0)
+        centre = start * jnp.where(scene.number % 2 == 0, jnp.exp(-2 * jnp.abs(shrink)), 0)
         moved = centre + jnp.exp(size) * scene.spreads * (scene.draw(job.n) + shift)
-        is_untried = (scene.count == 0) & ~scene.outset.is_dense
+        is_untried = (scene.number == 0) & ~scene.outset.is_dense
         return jnp.where(is_untried, start, job.coordinates.reflect(moved)), None
 
 
@@ -118,7 +118,7 @@ class Suggested(Proposer):
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
         has_tried_first = scene.outset.is_suggested & jnp.all(scene.rows == 1)
-        number, is_mixed = jnp.divmod(scene.count + 2 * has_tried_first, 2)
+        number, is_mixed = jnp.divmod(scene.number + 2 * has_tried_first, 2)
         # Log-uniform numbers favour the first starts, which are the likeliest to be partly right.
         first, second, sign = scene.draw(3) / 12**0.5 + 0.5
         numbers = [jnp.where(is_mixed, (number + 2) ** first - 1, number), (number + 3) ** second]
@@ -145,7 +145,7 @@ class Bregman(Proposer):
         is_spike = jnp.arange(job.n) == largest(jnp.abs(coin))[1]
         spike = jnp.where(is_spike, _SPIKE * jnp.sign(coin) * units, 0)
         point = space.reflect(jnp.where(job.penalised, spike, scene.outset.start))
-        point = jnp.where(scene.count == 0, scene.outset.start, point)
+        point = jnp.where(scene.number == 0, scene.outset.start, point)
         return point, space.split(space.unit_mirror().dual(space.join(point / units)))
 
     def advance(
@@ -201,7 +201,7 @@ class Propagation(Proposer):
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, propagation.Belief]:
         # The first guess is only large enough to break a symmetry.
-        belief = propagation.prior(jnp.where(scene.count == 0, 0.1, 1) * scene.draw(job.n))
+        belief = propagation.prior(jnp.where(scene.number == 0, 0.1, 1) * scene.draw(job.n))
         return job.coordinates.reflect(scene.units(job) * belief.mean), belief
 
     def advance(

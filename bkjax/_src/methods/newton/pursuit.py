@@ -192,6 +192,6 @@ def _scores(job: Job, x: Array, residual: Array, jacobian: Jacobian) -> Array:
     else:
         probes = irregular((_PROBES, residual.size), job.dtype)
         products = jax.vmap(jacobian.rmatvec)(jnp.concatenate([residual[None], probes]))
-        gradient, sizes = products[0], sum(map(jnp.abs, products[1:]))
+        gradient, sizes = products[0], dot(jnp.ones(_PROBES, x.dtype), jnp.abs(products[1:]))
     scores = job.coordinates.magnitude(divide(gradient, sizes))
     return jnp.where(job.support(x), jnp.inf, scores).astype("float32")

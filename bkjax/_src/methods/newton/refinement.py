@@ -37,7 +37,6 @@ _NEAR = 0.1  # a dense fit is finished if its cost is within this of the best, f
 class Outcome(NamedTuple):
     attempt: Attempt
     fit: Fit  # at the point that was evaluated
-    is_distinct: Array
     is_over: Array
 
 
@@ -95,7 +94,7 @@ def advance(
     patience = jnp.where(stepper.chooses & ~plan.is_finishing, _EXPLORING_PATIENCE, _PATIENCE)
     is_stalled = (is_still | (progress.misses >= patience)) & is_annealed
     is_stationary = is_accepted & plan.is_finishing & is_stalled & keeps_support & proposal.is_level
-    fit = fit._replace(is_stationary=is_stationary)
+    fit = fit._replace(is_stationary=is_stationary, is_distinct=proposal.is_distinct)
     # At a root, go on while a step would still move x or drop an entry.
     has_arrived = (proposal.stride <= job.rtol * proposal.extent) | (job.task.atol > 0)
     is_pruned = (dropped == 0) | (not stepper.chooses) | (progress.misses >= _EXPLORING_PATIENCE)
@@ -137,7 +136,7 @@ def advance(
     is_lost = is_first | fit.is_root | (region.retreats >= _MOST_RETREATS)
     is_over = jnp.where(is_accepted, is_ended & ~goes_on, is_lost) | (index >= attempt.deadline)
     attempt = choose(is_accepted, forward, back)._replace(is_curved=is_curved)
-    return Outcome(attempt, fit, proposal.is_distinct, is_over)
+    return Outcome(attempt, fit, is_over)
 
 
 def _judge(

@@ -25,6 +25,7 @@ from bkjax._src.methods.newton.survey import Survey
 # fruitless search gets a smaller part of `max_steps`.
 _SMALL = 2**18
 _BRIEF = 1 / 8  # the part that it gets when a better fit is unlikely
+_FEW = 1 / 16  # nonzeros for each equation: about 1 / (2 log n), where greedy choices stop erring
 _RESERVE = 100  # steps for the last two attempts, or a quarter of all if that is less
 # Independent attempts that must find the best fit again: 24 / evidence², or two at 1% noise.
 _CONFIRMING, _MOST_REPEATS = 24.0, 8
@@ -215,6 +216,11 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
     part = jnp.minimum(part, jnp.where(best.is_solved, job.n / _RESERVE, 1))
     needed = jnp.clip(_CONFIRMING / best.evidence**2, 2, jnp.where(is_tame, _MOST_REPEATS, jnp.inf))
     is_confirmed = (search.repeats >= needed) & (is_tame | is_convincing | (job.m < job.n))
+    # Few and distinct columns of a wide linear problem are all but orthogonal, so greed suffices.
+    is_plain = (
+        ~search.is_curved & best.is_distinct & (best.entries <= _FEW * job.m) & (job.m < job.n)
+    )
+    is_confirmed |= is_plain & is_convincing & best.is_stationary
     is_confirmed |= best.is_at_rounding & (search.repeats > 0)
     return is_confirmed | (index - search.improved >= part * job.task.max_steps)
 
@@ -222,7 +228,7 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
 def _propose(
     job: Job, proposers: tuple[Proposer, ...], search: Search, outset: Outset, best: Fit
 ) -> tuple[Array, _Start, tuple[Any, ...]]:
-    """The useful proposer that is farthest behind its share of the steps, its start and memory."""
+    """The useful proposer that is farthest behind its share, with its start and memory."""
     places = [place for place, proposer in enumerate(proposers) if proposer.suits(job)]
     scenes = {place: search.scene(job, outset, best, place) for place in places}
 

@@ -85,7 +85,7 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
         is_feasible = saving <= 0
         if rules.members is None:
             (entries,) = (groups,) = sums(inside.astype(gram.dtype))
-            leaving, entering, lost, won = places == out, places == into, 1, 1
+            leaving, entering, lost, won = places == out, places == into, zero + 1, zero + 1
         else:
             widths = jnp.sum(rules.members, axis=0, dtype=gram.dtype)
             entries, groups = sums(inside.astype(gram.dtype), inside / widths)

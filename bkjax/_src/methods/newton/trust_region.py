@@ -45,7 +45,12 @@ def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Arr
     def is_long(state: tuple[Array, ...]) -> Array:
         return (state[2] > _NEARLY * radius) & (state[3] < _MOST_DAMPINGS)
 
-    start = least, jnp.zeros(n, top.dtype), jnp.full_like(least, jnp.inf), jnp.int32(0)
+    start: tuple[Array, ...] = (
+        least,
+        jnp.zeros(n, top.dtype),
+        jnp.full_like(least, jnp.inf),
+        jnp.int32(0),
+    )
     return lax.while_loop(is_long, fuse_scalars(solve), start)[1]
 
 
@@ -117,5 +122,5 @@ def within_bounds(
         step = jnp.where(met, jnp.where(direction > 0, high, low), step + moves[best])
         return step, remainders[best], free & ~met, jnp.any(met), faces + 1
 
-    start = jnp.zeros_like(low), residual, free, jnp.array(True), jnp.int32(0)
+    start: tuple[Array, ...] = jnp.zeros_like(low), residual, free, jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda state: state[3] & (state[4] < _MOST_FACES), visit, start)[0]

@@ -120,7 +120,7 @@ def _candidates(job: Job, x: Array, residual: Array, jacobian: Jacobian, probes:
     support's fit has been taken, estimate that for all columns in one product.
     """
     products = jax.vmap(jacobian.rmatvec)(jnp.concatenate([residual[None], probes]))
-    gradient, sizes = products[0], sum(map(jnp.abs, products[1:]))
+    gradient, sizes = products[0], dot(jnp.ones(len(probes), x.dtype), jnp.abs(products[1:]))
     scores = jnp.where(job.coordinates.blocked(x, gradient), 0, divide(gradient, sizes))
     scores = jnp.where(job.support(x), jnp.inf, job.coordinates.magnitude(scores))
     return lax.top_k(scores.astype("float32"), width(job))[1]  # which is quick in float32 alone
