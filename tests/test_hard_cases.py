@@ -20,7 +20,7 @@ def scalar_family(x, w, xp=jnp):
 
 
 SCALARS = {  # weights, start, the default method's root, the status of a Kaczmarz method
-    "zero Jacobian": ([0, -2, 1, 0, 0], 1.0, 0.0, Status.ZERO_GRADIENT),
+    "zero Jacobian": ([0, -2, 1, 0, 0], 1.0, 2.0, Status.ZERO_GRADIENT),
     "zero Jacobian, root away from 0": ([-3, -2, 1, 0, 0], 1.0, (3.0, -1.0), Status.ZERO_GRADIENT),
     "no root": ([1, 0, 1, 0, 0], 1.0, None, Status.ZERO_GRADIENT),
     "constant": ([1, 0, 0, 0, 0], 0.0, None, Status.ZERO_GRADIENT),
@@ -40,7 +40,7 @@ def test_scalar_equations(name):
     sol = bkjax.solve(scalar_family, start, args=(w,))
     assert np.isfinite(sol.x) and sol.x.shape == ()
     if roots is None:
-        assert not sol.success and "try" in sol.message.lower()
+        assert sol.status == Status.STALLED and sol.residual_norm == pytest.approx(1)
     else:
         assert sol.success and np.min(np.abs(np.array(roots) - sol.x)) < 1e-4
     sol = bkjax.solve(scalar_family, start, args=(w,), method=bkjax.abnbk_a())

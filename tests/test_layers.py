@@ -1,18 +1,46 @@
-"""Each layer imports only from those before it."""
+"""Each layer imports only from those before it, and uses only what they name for it."""
 
+import graphlib
 import re
 from pathlib import Path
 
 import bkjax
 
-RANKS = {"core": 0, "mirrors": 1, "problems": 1, "methods": 2, "solver": 3, "studies": 4, "cli": 5}
+LAYERS = "core", "mirrors losses problems", "methods", "solver", "studies", "cli"
+RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
+ROOT = Path(bkjax.__file__).parent / "_src"
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text(encoding="utf-8")
+    for path in ROOT.glob("*/**/*.py")
+}
+
+
+def imports(text):
+    """The modules that it imports from, or by name."""
+    for origin, names in re.findall(r"from bkjax\._src\.([\w.]+) import (\([^)]*|.*)", text):
+        candidates = [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
+        yield from (module for module in candidates if module in SOURCES)
+
+
+def layer(module):
+    return module.split(".")[0]
 
 
 def test_data_flows_one_way():
-    source = Path(bkjax.__file__).parent / "_src"
-    files = list(source.glob("*/**/*.py"))
-    assert len(files) > 30
-    for path in files:
-        layer = path.relative_to(source).parts[0]
-        for used in re.findall(r"from bkjax\._src\.(\w+)", path.read_text(encoding="utf-8")):
-            assert used == layer or RANKS[used] < RANKS[layer], f"{path.name} imports {used}"
+    graph = {module: set(imports(text)) for module, text in SOURCES.items()}
+    assert sum(map(len, graph.values())) > 200
+    for module, used in graph.items():
+        others = {layer(other) for other in used} - {layer(module)}
+        assert all(RANKS[other] < RANKS[layer(module)] for other in others), module
+    graphlib.TopologicalSorter(graph).prepare()  # raises for a circle
+
+
+def test_no_underscore_method_is_called_from_another_package():
+    owners = {}
+    for module, text in SOURCES.items():
+        for name in re.findall(r"def (_[a-z]\w*)", text):
+            owners.setdefault(name, set()).add(layer(module))
+    assert len(owners) > 50
+    for module, text in SOURCES.items():
+        for name in set(re.findall(r"\.(_[a-z]\w*)\(", text)) & owners.keys():
+            assert layer(module) in owners[name], f"{module} calls {name}"

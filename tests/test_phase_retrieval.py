@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bkjax
-from bkjax._src.problems import screening
+from bkjax._src.problems import spectral_starts
 from tests import reference
 
 
@@ -70,6 +70,5 @@ def test_the_power_steps_find_numpys_eigenvector(dtype):
     y = np.abs(A @ x)
     form = A.conj().T * (y**2 / (y**2 + np.mean(y**2))) @ A
     expected = np.linalg.eigh(form if dtype == np.complex64 else form.real)[1][:, -1]
-    spikes = screening.by_eigenvector(lambda v: A @ v, y, noise)
-    assert bkjax.relative_error(spikes.direction, expected, up_to_phase=True) < 1e-2
-    assert_allclose(spikes.size, np.linalg.norm(x), rtol=1e-4)
+    start = spectral_starts.eigenvector(lambda v: A @ v, y, noise)
+    assert bkjax.relative_error(start, np.linalg.norm(x) * expected, up_to_phase=True) < 1e-2

@@ -185,7 +185,7 @@ def _step(job: Job, x: Array, residual: Array, jacobian: Jacobian, outset: Outse
 
 
 def _scores(job: Job, x: Array, residual: Array, jacobian: Jacobian) -> Array:
-    """What each entry would gain alone, in float32, in which `top_k` is quick. The support leads."""
+    """What each entry would gain alone, in float32, where `top_k` is quick. The support leads."""
     if isinstance(jacobian, DenseJacobian):
         gradient = jacobian.rmatvec(residual)
         sizes = jnp.sqrt(dot(jnp.ones_like(residual), (jacobian.matrix * jacobian.factors) ** 2))
