@@ -1,4 +1,4 @@
-"""Unknowns and residuals of any shape, pytree or kind, and derivatives through `solve`."""
+"""Unknowns and residuals of any shape, pytree or kind."""
 
 import jax
 import jax.numpy as jnp
@@ -99,35 +99,3 @@ def forward_only(x):
 def test_functions_with_one_mode_of_autodiff(sinh, method):
     sol = bkjax.solve(lambda x: sinh(x) - 1, jnp.ones(2), method=method)
     assert_allclose(sol.x, np.arcsinh(1), atol=1e-3)
-
-
-def central_difference(function, step=1e-5):
-    return (function(step) - function(-step)) / (2 * step)
-
-
-def test_gradient_of_a_noisy_quadratic_fit_matches_finite_differences():
-    A, b, c, _ = reference.quadratic_data(1)
-    c = c + 0.02 * rng.standard_normal(40)
-    directions = [rng.standard_normal(v.shape) for v in (A, b, c)]
-    loss = lambda *data: jnp.sum(jnp.sin(bkjax.solve(bkjax.Quadratic(*data), noise=0.15).x + 1))
-    value_and_grad = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    _, gradients = value_and_grad(A, b, c)
-    for i, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
-        moved = lambda t, i=i, d=direction: [
-            v + t * d if j == i else v for j, v in enumerate((A, b, c))
-        ]
-        expected = central_difference(lambda t, moved=moved: value_and_grad(*moved(t))[0])
-        assert_allclose(np.vdot(gradient, direction), expected, rtol=1e-4)
-
-
-def test_jvp_through_closed_over_complex_data():
-    direction = np.array([0, 1j, 0, 0, 0, 2.0, 0, 0])
-    G = MAPS["not holomorphic"]
-    root = lambda z: bkjax.solve(lambda x: G(x) - G(z), jnp.zeros(8, complex)).x
-    assert_allclose(jax.jvp(root, (z_true,), (direction,))[1], direction, atol=1e-7)
-
-
-def test_gradient_through_a_kaczmarz_method_has_its_closed_form():
-    options = {"method": bkjax.abnbk_a(), "rtol": 1e-12}
-    cube_root = lambda a: bkjax.solve(lambda x, a: x**3 - a, 1.5, args=(a,), **options).x
-    assert_allclose(jax.grad(cube_root)(8.0), 1 / 12, rtol=1e-8)

@@ -43,7 +43,8 @@ class Loss(Module):
         at_zero = residual == 0
         first, second = jax.jvp(slope, (residual,), (jnp.ones_like(residual),))
         ratio = jnp.where(at_zero, second, first / jnp.where(at_zero, 1, residual))
-        return jnp.sqrt(jnp.maximum(ratio, 0))
+        is_flat = ratio <= 0  # where the root's infinite slope would put NaN into a gradient
+        return jnp.where(is_flat, 0, jnp.sqrt(jnp.where(is_flat, 1, ratio)))
 
     def signed_roots(self, residual: Array) -> Array:
         """±√ρ, whose norm is the misfit. A subclass may compute it without the squares."""

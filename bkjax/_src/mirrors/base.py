@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -55,10 +54,6 @@ class Mirror(Module):
     def convexity_along(self, direction: Array) -> ArrayLike:
         """A σ with which φ* curves by at most 1/σ along the unit vector `direction`."""
         return self.sigma
-
-    def tangent_at(self, x: Array, vector: Array) -> Array:
-        """A symmetric linear map onto the directions in which x can move and keep its zeros."""
-        return jax.jvp(self.primal, (self.dual(x),), (vector,))[1]
 
     def for_layout(self, layout: Layout) -> "Mirror":
         """This mirror, acting on the flat vector of `layout`."""

@@ -66,9 +66,6 @@ class InBasis(Mirror):
         sizes = jnp.abs(coefficients)
         return jnp.where(sizes > 16 * jnp.finfo(sizes.dtype).eps * sizes.max(), coefficients, 0)
 
-    def tangent_at(self, x: Array, vector: Array) -> Array:
-        return self.synthesis(self.mirror.tangent_at(self._coefficients(x), self.analysis(vector)))
-
     def for_layout(self, layout: Layout) -> Mirror:
         def flat(transform: Callable[[Any], Any]) -> Callable[[Array], Array]:
             def apply(vector: Array) -> Array:

@@ -1,20 +1,27 @@
 """Error bars for a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from bkjax._src.core.module import satisfied
 from bkjax._src.core.vectors import norm
 from bkjax._src.losses.base import Loss
 from bkjax._src.losses.normal import Squared
+from bkjax._src.methods.base import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
-from bkjax._src.solver import tangent
+from bkjax._src.solver import factors, tangent
 from bkjax._src.solver.loop import Run
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import prepare
+from bkjax._src.solver.staged import is_tracing
+
+_FEW_UNKNOWNS = 256  # up to which counting the nonzeros costs more than it saves
 
 
 def standard_errors(
@@ -54,21 +61,30 @@ def standard_errors(
     if jnp.ndim(sol.status):
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
     loss = sol.loss if loss is None else loss
-    return _standard_errors(
-        prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise), sol.outliers
-    )
+    run = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
+    return _standard_errors(run, sol.outliers, _width(run))
 
 
-@jax.jit
-def _standard_errors(run: Run, outliers: Any) -> Any:
+def _width(run: Run) -> int | None:
+    """Room for the support of a large problem, if it is known. None is the most there can be."""
+    if run.layout.size <= _FEW_UNKNOWNS or is_tracing(run):
+        return None
+    space = tangent.coordinates_of(run.given_task())
+    count = int(jnp.sum(tangent.movable(space, space.encode(run.layout.flatten(run.x0)))))
+    most = factors.affordable_width(space)
+    if most < min(count, factors.full_width(space)):
+        raise ValueError(
+            f"standard_errors must factorise a column for each nonzero, and {count} columns are "
+            f"too many: the limit for {space.m} equations in {space.n} unknowns is {most}"
+        )
+    return min(2 ** count.bit_length(), most)  # so that supports of like size share a program
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def _standard_errors(run: Run, outliers: Any, width: int | None) -> Any:
     task = run.given_task()
     space, loss = tangent.coordinates_of(task), task.loss or Squared()
-    if not tangent.can_factorise(space):
-        raise ValueError(
-            f"standard_errors must factorise the Jacobian, and {space.m} equations in {space.n} "
-            "unknowns are too many. Pass an F of the nonzero entries alone."
-        )
-    point = space.encode(task.x0)
+    point = space.encode(run.layout.flatten(run.x0))
     residual, jacobian = space.linearize(point)
     used = jnp.broadcast_to(loss.used_equations(), space.m)
     if outliers is not None:
@@ -79,19 +95,25 @@ def _standard_errors(run: Run, outliers: Any) -> Any:
     weighted, jacobian = space.fix_gauge(point, weights * residual, jacobian.scale_rows(weights))
 
     free = tangent.movable(space, point)
-    factors = tangent.factorise(jacobian, free, weighted.size)
-    freedom = jnp.sum(used) + (weighted.size - space.m) - jnp.sum(free)
-    deviation = jnp.where(
-        freedom > 0, norm(weighted) / jnp.sqrt(freedom.astype(space.dtype)), jnp.nan
-    )
-    deviation = jnp.where(task.noise > 0, task.noise / space.m**0.5, deviation)
-    deviation = 1.0 if loss.is_calibrated else deviation
+    qr = factors.factorise(space, jacobian, free, width or factors.affordable_width(space))
+    # The columns of T are independent changes whose squares add up to the covariance. A gauge's
+    # row is no measurement, so its share is taken out.
+    gauge = jnp.sum(qr.q[space.m :], axis=0)
+    changes = jax.vmap(qr.widen)(jnp.eye(gauge.size, dtype=space.dtype) - jnp.outer(gauge, gauge))
+    sizes = norm(jax.vmap(jax.linearize(space.decode, point)[1])(changes))
+    freedom = jnp.sum(used) - jnp.sum(free) + jnp.any(gauge != 0)
+    errors = jnp.where(sizes == 0, 0, sizes * _deviation(task, weighted, freedom))
 
-    # The rows of R⁻ᵀ are independent changes whose squares add up to the covariance.
-    changes = factors.divide(jnp.eye(len(factors.r), dtype=space.dtype)).T * factors.scales
-    changes = jnp.zeros((len(changes), space.n), space.dtype).at[:, factors.places].set(changes)
-    moves = jax.vmap(lambda change: jax.jvp(space.decode, (point,), (change,))[1])(changes)
-    sizes = norm(moves)
-    errors = jnp.where(sizes == 0, 0, deviation * sizes)
-    errors = jnp.where(factors.is_regular | (task.x0 == 0), errors, jnp.nan)
+    is_held = (space.join(free.astype(space.dtype)) == 0) & (space.chart.decode is None)
+    errors = jnp.where((qr.is_regular | is_held) & satisfied(run), errors, jnp.nan)
     return jax.tree.map(jnp.real, run.layout.unflatten(errors.astype(run.layout.dtype)))
+
+
+def _deviation(task: Task, weighted: Array, freedom: Array) -> Array | float:
+    """The standard deviation of the noise in one weighted equation."""
+    loss, m = task.loss or Squared(), task.system.equations
+    if loss.is_calibrated:
+        return 1.0
+    given = task.noise / m**0.5 * loss.weights(jnp.zeros(m, weighted.dtype))[0]
+    estimate = jnp.where(freedom > 0, norm(weighted) / freedom.astype(given.dtype) ** 0.5, jnp.nan)
+    return jnp.where(task.noise > 0, given, estimate)

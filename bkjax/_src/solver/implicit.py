@@ -1,15 +1,15 @@
 """Derivatives of a solution with respect to the problem's data, without unrolling the loop.
 
-On its support, x makes the loss stationary: Jᵀρ′(F) = 0. With W² = ρ′/2F and u = W F, a change
-of the data moves u and x by the solution of the symmetric system
+Along the directions in which it may move, x makes the loss stationary: JᵀW²F = 0, with
+W² = ρ′(F) / 2F. So a change of the data moves x, and the weighted residual u = W F, by
 
     [  I       −W J ] [du]   [ W dF ]
     [ −(W J)ᵀ  −S   ] [dx] = [  dg  ],
 
-where S and dg come from the change of W J at a fixed u. At a root both vanish, and this is linear
-least squares. Solving it in this form does not square the condition number (Björck, 1967).
+where S dx + dg is the change of JᵀW²F with the last F held. At a root both terms vanish.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,182 +19,217 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.module import replace
-from bkjax._src.core.vectors import divide, dot, norm
+from bkjax._src.core.status import Status
+from bkjax._src.core.vectors import divide
 from bkjax._src.losses.normal import Squared
-from bkjax._src.methods.base import Task
-from bkjax._src.methods.coordinates import Coordinates
+from bkjax._src.methods.base import Iterate, Task
+from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.problems.balance import balance
-from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian
+from bkjax._src.problems.jacobian import Jacobian, Linear, OperatorJacobian
 from bkjax._src.solver import tangent
+from bkjax._src.solver.augmented import Columns, Pair
 from bkjax._src.solver.loop import Run
 
-Linear = Callable[[Array], Array]
+Data = dict[int, Array]
+"""The leaves of the problem, the loss and the mirror that are differentiated, by their places."""
+
+_SWEEPS = 8  # of balancing. The first already removes the units, if no entry of x is zero
 
 
 class Found(NamedTuple):
-    """What the derivative needs to know of how the solve ended."""
+    """How the solve ended."""
 
-    is_root: Array
+    x: Array
+    dual: Array
     loss_scale: Array
+    is_root: Array
+    is_valid: Array
+
+    @classmethod
+    def of(cls, answer: Iterate, x: Array, status: Array) -> "Found":
+        scale = jnp.ones_like(answer.tolerance) if answer.loss_scale is None else answer.loss_scale
+        is_root = (answer.residual_norm <= answer.tolerance) | (status == int(Status.PRECISION))
+        is_valid = (status != int(Status.INVALID_INPUT)) & (status != int(Status.NON_FINITE))
+        return cls(x, answer.dual, scale, is_root, is_valid)
+
+
+def differentiable(run: Run, found: Found) -> Array:
+    """The flat solution x, as a function of the problem, the loss and the bounds in `run`."""
+    return _solution(run, found)[0]
 
 
 @jax.custom_jvp
-def differentiable(run: Run, x: Array, found: Found) -> Array:
-    """The flat solution x, as a function of `run.problem` and `run.loss`."""
-    return x
+def _solution(run: Run, found: Found) -> Pair:
+    """x, and its coordinates, which a derivative of higher order must follow too."""
+    return found.x, tangent.coordinates_of(run.given_task()).encode(found.x)
 
 
-def _differentiable_jvp(primals: tuple[Run, Array, Found], tangents: Any) -> tuple[Array, Array]:
-    run, x, found = primals
-    x = differentiable(run, x, found)
-    leaves, structure = jax.tree.flatten((run.problem, run.loss))
-    dots = jax.tree.leaves((tangents[0].problem, tangents[0].loss))
-    moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
-    if not moving:
-        return x, jnp.zeros_like(x)
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(primals: tuple[Run, Found], tangents: Any) -> tuple[Pair, Pair]:
+    run, found = primals
+    x, point = _solution(run, found)
+    leaves, structure = jax.tree.flatten(_varying(run))
+    dots = enumerate(jax.tree.leaves(_varying(tangents[0])))
+    data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
+    if not data_dot:
+        return (x, point), (jnp.zeros_like(x), jnp.zeros_like(point))
+    # A problem's own fast Jacobian need not be differentiable.
     mode = "matrix-free" if run.given_task().system.has_reverse_mode else "jacfwd"
 
-    def task_with(data: dict[int, Array]) -> Task:
-        problem, loss = structure.unflatten([data.get(i, v) for i, v in enumerate(leaves)])
-        return replace(run, problem=problem, loss=loss, jacobian=mode).given_task()
+    def task_of(data: Data) -> Task:
+        parts = structure.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return replace(run, jacobian=mode, **parts).given_task()
 
-    data = {i: leaves[i] for i in moving}
-    task = task_with(data)
-    space = tangent.coordinates_of(task)
-    fixed = lax.stop_gradient(space.encode(lax.stop_gradient(x)))
-    # The same point, but one that follows x in a derivative of higher order.
-    pull_back = jax.linear_transpose(jax.linearize(space.decode, fixed)[1], fixed)
-    point = fixed + pull_back(jnp.conj(x - lax.stop_gradient(x)))[0]
-    keep = _restriction(task, space, lax.stop_gradient(x))
-
-    def weighted(point: Array, data: dict[int, Array]) -> tuple[Array, Jacobian]:
-        task = task_with(data)
-        loss, space = task.loss or Squared(), tangent.coordinates_of(task)
-        residual, jacobian = space.linearize(point)
-        residual = jnp.where(loss.used_equations(), residual, 0)
-        weights = loss.weights(residual / found.loss_scale)
-        return weights * residual, jacobian.scale_rows(weights), weights, residual
-
-    u, jacobian, weights, _ = weighted(point, data)
-    # What is left of F at a root is rounding, which must not be taken for a misfit.
-    u = u - jnp.where(found.is_root, lax.stop_gradient(u), 0)
-
-    def held(point: Array, data: dict[int, Array]) -> tuple[Array, Array]:
-        """W F with W fixed, and the gradient less the part that changes with that."""
-        _, moved, moved_weights, residual = weighted(point, data)
-        return weights * residual, moved.rmatvec(u * divide(moved_weights, weights))
-
-    curvature = jax.linearize(lambda point: held(point, data)[1], point)[1]
-    _, forcing = jax.jvp(lambda data: held(point, data), (data,), (moving,))
-
-    def gauged(jacobian: Jacobian) -> Jacobian:
-        return space.fix_gauge(fixed, lax.stop_gradient(u), jacobian)[1]
-
-    rows = space.rows
-    padded = jnp.pad(forcing[0], (0, rows - space.m))
-    change = _solve(space, gauged(jacobian), curvature, keep, fixed, found, padded, forcing[1])
-    return x, jax.jvp(space.decode, (point,), (change,))[1]
+    data = {i: leaves[i] for i in data_dot}
+    site = _Site(*lax.stop_gradient((run, found, point)))
+    point_dot = _Stationarity(site, task_of, point, data).response(data_dot)
+    return (x, point), (jax.jvp(site.space.decode, (point,), (point_dot,))[1], point_dot)
 
 
-differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
+def _varying(run: Run) -> dict[str, Any]:
+    return {"problem": run.problem, "loss": run.loss, "mirror": run.mirror}
 
 
-def _restriction(task: Task, space: Coordinates, x: Array) -> Linear | None:
-    """For a mirror without a chart, the symmetric map onto the directions that it allows."""
-    if chart_of(task.mirror) is not None:
-        return None
-    return lambda change: space.split(task.mirror.tangent_at(x, space.join(change)))
+class _Site:
+    """What stays fixed near a solution: the equations that count, and the entries that move."""
 
+    def __init__(self, run: Run, found: Found, point: Array) -> None:
+        self.found, self.point, self.task = found, point, run.given_task()
+        self.space = tangent.coordinates_of(self.task)
+        self.loss = self.task.loss or Squared()
+        residual, jacobian = self.space.linearize(point)
+        self.used = jnp.broadcast_to(self.loss.used_equations(), self.space.m)
+        residual = jnp.where(self.used, residual, 0)
+        weights = self.loss.weights(residual / found.loss_scale)
+        if isinstance(run.method, Kaczmarz):
+            trusted = run.method.select.trusted(weights * residual)
+            self.used &= True if trusted is None else trusted
+        self.jacobian = jacobian.scale_rows(jnp.where(self.used, weights, 0))
+        self.free = tangent.movable(self.space, point)
+        self.free |= self._moves_every_entry()
+        self.units = self._units(self.free)
+        self.columns = self._columns(self.free, self.units)
 
-def _solve(
-    space: Coordinates,
-    jacobian: Jacobian,
-    curvature: Linear,
-    keep: Linear | None,
-    point: Array,
-    found: Found,
-    first: Array,
-    second: Array,
-) -> Array:
-    """dx from the system above, or NaN if that cannot be solved."""
-    rows, eps = first.size, float(jnp.finfo(point.dtype).eps)
-    free, factors = tangent.movable(space, point), None
-    frozen = OperatorJacobian(
-        lambda v: lax.stop_gradient(jacobian.matvec(v)),
-        lambda v: lax.stop_gradient(jacobian.rmatvec(v)),
-        point,
-        jnp.zeros(rows, point.dtype),
-    )
+    def gauged(self, jacobian: Jacobian) -> Jacobian:
+        no_residual = jnp.zeros(self.space.m, self.space.dtype)
+        return self.space.fix_gauge(self.point, no_residual, jacobian)[1]
 
-    def units(free: Array) -> Array:
-        """Factors for the rows. They change nothing but the rounding where J is square."""
-        restricted = OperatorJacobian(
-            lambda v: frozen.matvec(free * v),
-            lambda v: free * frozen.rmatvec(v),
-            point,
-            frozen.residual,
+    def carried(self, task: Task) -> Array:
+        """A point whose derivative is the move that a change of the mirror forces on x."""
+        if chart_of(task.mirror) is None:
+            return self.space.split(task.mirror.primal(self.found.dual))
+        at_low, at_high = tangent.at_bounds(self.space, self.point)
+        low, high = tangent.coordinates_of(task).bounds
+        bound = jnp.where(at_low, low, jnp.where(at_high, high, 0))
+        return jnp.where(tangent.on_support(self.space, self.point), bound, 0)
+
+    def _moves_every_entry(self) -> Array | bool:
+        """A regular square system keeps a root as its data change, so its zeros move too."""
+        space, task = self.space, self.task
+        if space.n not in (space.m, space.rows) or self.loss.is_calibrated:
+            return False
+        every = tangent.off_bounds(space, self.point)
+        wants_root = self.found.is_root & (task.noise == 0)
+        if task.max_nonzeros is not None:
+            wants_root &= space.parts * task.max_nonzeros >= space.n
+        return lax.cond(
+            wants_root & jnp.all(every) & ~jnp.all(self.free),
+            lambda: self._columns(every, self._units(every)).are_independent(),
+            lambda: False,
         )
-        even = lax.fori_loop(0, 8, lambda _, r: balance(restricted, r), jnp.ones(rows, point.dtype))
-        return jnp.where(found.is_root & (jnp.sum(free) == rows) & (even > 0), even, 1)
 
-    def prepare(free: Array) -> tuple[Array, Array, tangent.Factors]:
-        row_units = units(free)
-        return free, row_units, tangent.factorise(frozen.scale_rows(row_units), free, rows)
+    def _units(self, free: Array) -> Array:
+        """Factors that balance the rows where they can change only the rounding: if J is square."""
+        space, jacobian = self.space, self.jacobian
+        ones = jnp.ones(space.m, space.dtype)
+        restricted = OperatorJacobian(
+            lambda change: jacobian.matvec(jnp.where(free, change, 0)),
+            lambda coefficients: jnp.where(free, jacobian.rmatvec(coefficients), 0),
+            self.point,
+            ones,
+        )
 
-    if keep is None and tangent.can_factorise(space):
-        if rows == space.n:
-            # A regular square system moves all of its root, the entries at zero too.
-            every = tangent.off_bounds(space, point)
-            tried = jax.lax.map(prepare, jnp.stack([every, free]))
-            takes_all = found.is_root & jnp.all(every) & tried[2].is_regular[0]
-            free, row_units, factors = jax.tree.map(
-                lambda v: jnp.where(takes_all, v[0], v[1]), tried
-            )
-        else:
-            free, row_units, factors = prepare(free)
-        scales = jnp.zeros_like(point).at[factors.places].set(factors.scales)
-        scales = jnp.where(free & (scales == 0), 1, scales)
-    else:
-        if rows == space.n and keep is None:
-            free |= found.is_root & tangent.off_bounds(space, point)
-        row_units = units(free)
-        sizes = frozen.scale_rows(row_units).column_sizes()
-        scales = jnp.where(free, jnp.where(sizes > 0, divide(1, sizes), 1), 0)
+        def sweep(_: Array, units: Array) -> Array:
+            units = balance(restricted, units)
+            return jnp.where(units > 0, units, 1)
 
-    expand = (lambda v: scales * v) if keep is None else (lambda v: keep(scales * v))
-    reduce = (lambda v: scales * v) if keep is None else (lambda v: scales * keep(v))
-    push = lambda v: row_units * jacobian.matvec(expand(v))
-    pull = lambda v: reduce(jacobian.rmatvec(row_units * v))
-    bend = lambda v: reduce(curvature(expand(v)))
+        def balanced() -> Array:
+            by_terms = divide(1, restricted.row_sizes(jnp.abs(self.point)))
+            return lax.fori_loop(0, _SWEEPS, sweep, by_terms)
 
-    def operator(both: Array) -> Array:
-        u, step = both[:rows], both[rows:]
-        return jnp.concatenate([u - push(step), -pull(u) - bend(step)])
+        equations = jnp.sum(self.gauged(jacobian).row_sizes(free.astype(space.dtype)) > 0)
+        return lax.cond(self.found.is_root & (equations == jnp.sum(free)), balanced, lambda: ones)
 
-    def solve(_: Any, target: Array) -> Array:
-        size = norm(target)
-        unit = divide(target, size)
-        a, b = unit[:rows], unit[rows:]
-        if factors is None:
-            step = _conjugate_gradients(lambda v: pull(push(v)) + bend(v), -pull(a) - b)
-            u = a + push(step)
-        else:
-            widen = lambda y: jnp.zeros_like(point).at[factors.places].set(factors.divide(y))
-            narrow = lambda v: factors.divide_transposed(v[factors.places])
-            y = _conjugate_gradients(
-                lambda y: y + narrow(bend(widen(y))), -dot(a, factors.q) - narrow(b)
-            )
-            step, u = widen(y), a + dot(factors.q, y)
-        both = jnp.concatenate([u, step])
-        is_solved = norm(operator(both) - unit) <= (eps**0.25 if factors is not None else eps**0.5)
-        return jnp.where(is_solved, size * both, jnp.nan)
+    def _columns(self, free: Array, units: Array) -> Columns:
+        return Columns(self.space, self.gauged(self.jacobian.scale_rows(units)), free, self._face())
 
-    target = jnp.concatenate([row_units * first, reduce(second)])
-    return expand(lax.custom_linear_solve(operator, target, solve, symmetric=True)[rows:])
+    def _face(self) -> Linear | None:
+        """A mirror without a chart lets x move as its primal map does."""
+        space, mirror = self.space, self.task.mirror
+        if chart_of(mirror) is not None:
+            return None
+        push = jax.linearize(mirror.primal, self.found.dual)[1]
+        return lambda change: space.split(push(space.join(change)))
 
 
-def _conjugate_gradients(operator: Linear, target: Array) -> Array:
-    length, tolerance = norm(target), 10 * float(jnp.finfo(target.dtype).eps)
-    unit, limit = divide(target, length), 100 + 10 * target.size
-    return length * jax.scipy.sparse.linalg.cg(operator, unit, tol=tolerance, maxiter=limit)[0]
+class _Stationarity:
+    """JᵀW²F = 0, around values of the point and the data that may be differentiated again."""
+
+    def __init__(
+        self, site: _Site, task_of: Callable[[Data], Task], point: Array, data: Data
+    ) -> None:
+        self.site, self.task_of, self.point, self.data = site, task_of, point, data
+        self.scale = site.found.loss_scale * self._relative_scale(point, data)
+        residual, jacobian, self.weights = self._linearize(point, data, self.scale)
+        self.jacobian = site.gauged(jacobian.scale_rows(self.weights))
+        # What is left of F at a root is rounding, which must not be taken for a misfit.
+        self.misfit = residual - jnp.where(site.found.is_root, lax.stop_gradient(residual), 0)
+
+    def response(self, data_dot: Data) -> Array:
+        """The change of the point that keeps it stationary."""
+        point, data, scale = self.point, self.data, self.scale
+        _, forced = jax.jvp(lambda data: self.site.carried(self.task_of(data)), [data], [data_dot])
+        held_scale = functools.partial(self._sides, scale=scale)
+        change = forced + self._solve(jax.jvp(held_scale, (point, data), (forced, data_dot))[1])
+        if not self.site.loss.has_scale:
+            return change
+        # The loss's scale follows the residuals, and x follows the scale. That feedback has rank
+        # one and is not symmetric, so it is added by Sherman and Morrison's formula.
+        by_scale = self._solve(jax.jvp(lambda s: self._sides(point, data, s), [scale], [scale])[1])
+        _, direct = jax.jvp(self._relative_scale, (point, data), (change, data_dot))
+        _, gain = jax.jvp(lambda point: self._relative_scale(point, data), [point], [by_scale])
+        return change + direct * jnp.nan_to_num(by_scale / (1 - gain))
+
+    def _solve(self, target: Pair) -> Array:
+        site = self.site
+        gradient = lambda point: self._sides(point, self.data, self.scale)[1]
+        _, curvature = jax.linearize(gradient, self.point)
+        return site.columns.solve(self.jacobian, curvature, target, site.found.is_valid)
+
+    def _sides(self, point: Array, data: Data, scale: Array) -> Pair:
+        """W F with W held, and JᵀW²F with F held. Their changes are the system's right side."""
+        space = self.site.space
+        residual, jacobian, weights = self._linearize(point, data, scale)
+        weighted = jnp.pad(self.weights * residual, (0, space.rows - space.m))
+        return weighted, jacobian.rmatvec(weights * (weights * self.misfit))
+
+    def _linearize(self, point: Array, data: Data, scale: Array) -> tuple[Array, Jacobian, Array]:
+        """F, J and W."""
+        site, task = self.site, self.task_of(data)
+        residual, jacobian = tangent.coordinates_of(task).linearize(point)
+        residual = jnp.where(site.used, residual, 0)
+        weights = (task.loss or Squared()).weights(residual / scale)
+        return residual, jacobian, jnp.where(site.used, site.units * weights, 0)
+
+    def _relative_scale(self, point: Array, data: Data) -> Array:
+        """1, with the derivative of the logarithm of the loss's scale."""
+        site, task = self.site, self.task_of(data)
+        if task.loss is None or not task.loss.has_scale:
+            return jnp.ones((), site.space.dtype)
+        residual = jnp.where(site.used, tangent.coordinates_of(task).residual(point), 0)
+        fitted = jnp.sum(tangent.on_support(site.space, site.point))
+        scale = task.loss.residual_scale(residual, fitted)
+        # Among exact equations the scale rests on a floor.
+        is_own = lax.stop_gradient(scale) > site.found.loss_scale / 2
+        return jnp.where(is_own, divide(scale, lax.stop_gradient(scale)), 1)

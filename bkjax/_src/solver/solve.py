@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -115,8 +114,6 @@ def _solve(run: Run) -> Solution:
     frozen = lax.stop_gradient(run)
     carry = frozen.resume(frozen.start())
     solution = frozen.finish(carry)
-    scale = frozen.method.answer(frozen.task(), carry.state).loss_scale
-    is_root = solution.residual_norm <= solution.tolerance
-    found = Found(is_root, jnp.ones_like(solution.tolerance) if scale is None else scale)
-    x = differentiable(run, run.layout.flatten(solution.x), found)
+    answer = frozen.method.answer(frozen.task(), carry.state)
+    x = differentiable(run, Found.of(answer, run.layout.flatten(solution.x), solution.status))
     return replace(solution, x=run.layout.unflatten(x))
