@@ -125,7 +125,10 @@ class _Site:
         return jnp.where(tangent.on_support(self.space, self.point), bound, 0)
 
     def _moves_every_entry(self) -> Array | bool:
-        """A regular square system keeps a root as its data change, so its zeros move too."""
+        """A square system keeps a root as its data change, so its zeros move too.
+
+        If it is singular, it is in effect a wide one, in which a sparse root keeps its support.
+        """
         space, task = self.space, self.task
         if space.n not in (space.m, space.rows) or self.loss.is_calibrated:
             return False
@@ -133,10 +136,11 @@ class _Site:
         wants_root = self.found.is_root & (task.noise == 0)
         if task.max_nonzeros is not None:
             wants_root &= space.parts * task.max_nonzeros >= space.n
+        may_move, count = wants_root & jnp.all(every), jnp.sum(self.free)
         return lax.cond(
-            wants_root & jnp.all(every) & ~jnp.all(self.free),
+            may_move & (count > 0) & (2 * count < space.m),
             lambda: self._columns(every, self._units(every)).are_independent(),
-            lambda: False,
+            lambda: may_move,
         )
 
     def _units(self, free: Array) -> Array:
