@@ -159,7 +159,7 @@ class Tukey(bkjax.Loss):
 
 
 def robust_slope(F, sigma):
-    scale = np.sort(np.abs(F / sigma))[(F.size + 2) // 2] / 0.6744897501960817
+    scale = float(bkjax.Robust(sigma).residual_scale(F, 2))
     return F / sigma**2 * (2 / (1 + np.maximum((F / sigma / scale / 3) ** 2, 1))) ** 2
 
 
