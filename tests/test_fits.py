@@ -61,7 +61,7 @@ def test_squared_is_weighted_least_squares_and_ends_promptly(mirror):
 
 def test_sigma_may_be_a_number_or_a_pytree_like_a_complex_residual():
     F = lambda x: {"pair": x - jnp.array([1.0, 2.0]), "phasor": (1 + 1j) * (x - 5)}
-    errors = lambda sigma: bkjax.standard_errors(F, ended_at(0.0), loss=bkjax.Squared(sigma))
+    errors = lambda sigma: bkjax.standard_errors(F, ended_at(1.0), loss=bkjax.Squared(sigma))
     assert_allclose(errors(3.0), 1.5)
     assert_allclose(errors({"pair": [0.5, np.inf], "phasor": 2.0}), (4 + 2 / 4) ** -0.5)
 
@@ -255,5 +255,7 @@ def test_a_bad_value_under_jit_is_invalid_input():
     solve = jax.jit(lambda sigma: fit(A, y, bkjax.Squared(sigma), method=bkjax.abnbk_a()).status)
     assert solve(SIGMA) == Status.NOISE_LEVEL
     assert solve(-SIGMA) == solve(np.inf) == Status.INVALID_INPUT
-    errors = jax.jit(lambda counts: errors_of(ended_at(np.ones(N)), A, y, loss=bkjax.Poisson(counts)))
+    errors = jax.jit(
+        lambda counts: errors_of(ended_at(np.ones(N)), A, y, loss=bkjax.Poisson(counts))
+    )
     assert np.isfinite(errors(50.0)).all() and np.isnan(errors(-1.0)).all()

@@ -47,17 +47,17 @@ class Box(Shrinkage):
 
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
-        (lows, low_tree), (highs, high_tree) = (
-            jax.tree.flatten(bound, is_leaf=lambda leaf: leaf is None)
-            for bound in (self.low, self.high)
-        )
-        lows, highs = [as_real(v, "low") for v in lows], [as_real(v, "high") for v in highs]
-        yield from ((v < np.inf, f"low must be a number or -inf{shown(v)}") for v in lows)
-        yield from ((v > -np.inf, f"high must be a number or inf{shown(v)}") for v in highs)
-        if low_tree == high_tree:
-            pairs = list(zip(lows, highs, strict=True))
-        else:  # bounds of two different structures are compared once they are flat
-            pairs = [(a, b) for a in lows for b in highs if 1 in (len(lows), len(highs))]
+        lows, highs = _by_path(self.low, "low"), _by_path(self.high, "high")
+        for low in lows.values():
+            yield low < np.inf, f"low must be a number or -inf{shown(low)}"
+        for high in highs.values():
+            yield high > -np.inf, f"high must be a number or inf{shown(high)}"
+        if lows.keys() == highs.keys():
+            pairs = [(lows[path], highs[path]) for path in lows]
+        elif () in lows or () in highs:
+            pairs = [(a, b) for a in lows.values() for b in highs.values() if 0 in (a.ndim, b.ndim)]
+        else:  # they are compared once they are flat
+            pairs = []
         for low, high in pairs:
             try:
                 np.broadcast_shapes(low.shape, high.shape)
@@ -73,3 +73,8 @@ class Box(Shrinkage):
         flat = super().for_layout(layout)
         lam = jnp.where((low <= 0) & (high >= 0), flat.lam, 0)
         return replace(flat, low=low, high=high, lam=lam)
+
+
+def _by_path(bound: Any, name: str) -> dict[Any, Any]:
+    leaves = jax.tree.leaves_with_path(bound, is_leaf=lambda leaf: leaf is None)
+    return {path: as_real(leaf, name) for path, leaf in leaves}

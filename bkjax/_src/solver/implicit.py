@@ -78,7 +78,7 @@ def _solution_jvp(primals: tuple[Run, Found], tangents: Any) -> tuple[Pair, Pair
     mode = "matrix-free" if run.given_task().system.has_reverse_mode else "jacfwd"
 
     def task_of(data: Data) -> Task:
-        parts = structure.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)])
+        parts = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
         return replace(run, jacobian=mode, **parts).given_task()
 
     data = {i: leaves[i] for i in data_dot}
