@@ -104,6 +104,16 @@ def test_without_a_root_x_fits_the_equations_as_given():
     assert_allclose(sol.x[:3], [0, (3e4 - 1) / (1e4 + 1), np.log(2)], atol=1e-4)
 
 
+def test_a_stiff_boundary_value_problem_is_solved_to_the_rounding_of_float32():
+    """Bratu's equation, whose condition number of 16,000 is past what JᵀJ could hold."""
+    bratu = lambda u: jnp.diff(jnp.pad(u, 1), 2) * 201**2 + jnp.exp(u)
+    sol = bkjax.solve(bratu, np.full(200, 0.01, np.float32))
+    theta = optimize.brentq(lambda t: t - 2**0.5 * np.cosh(t / 4), 0, 3)
+    places = np.arange(1, 201) / 201 - 0.5
+    assert sol.status == Status.PRECISION and sol.steps < 30
+    assert_allclose(sol.x, 2 * np.log(np.cosh(theta / 4) / np.cosh(places * theta / 2)), atol=1e-4)
+
+
 def test_the_history_shows_each_step_and_its_start():
     sol = solve(rootless, np.ones(4))
     history = sol.history.trimmed()

@@ -255,5 +255,7 @@ def test_a_bad_value_under_jit_is_invalid_input():
     solve = jax.jit(lambda sigma: fit(A, y, bkjax.Squared(sigma), method=bkjax.abnbk_a()).status)
     assert solve(SIGMA) == Status.NOISE_LEVEL
     assert solve(-SIGMA) == solve(np.inf) == Status.INVALID_INPUT
-    errors = jax.jit(lambda counts: errors_of(ended_at(np.ones(N)), A, y, loss=bkjax.Poisson(counts)))
+    errors = jax.jit(
+        lambda counts: errors_of(ended_at(np.ones(N)), A, y, loss=bkjax.Poisson(counts))
+    )
     assert np.isfinite(errors(50.0)).all() and np.isnan(errors(-1.0)).all()

@@ -114,13 +114,14 @@ def test_success_means_that_numpy_agrees(m, n, dtype, preset, x64):
         options = {"method": preset and preset(), "mirror": bkjax.Sparse(x_unit), "rtol": rtol}
         sol = bkjax.solve(bkjax.Quadratic(A, b, c), x0, **options)
         assert np.isfinite(sol.x).all() and sol.x.dtype == dtype
-        successes.append(bool(sol.success))
+        if not disturbance:
+            successes.append(bool(sol.success))
         if sol.success:
             A, b, c, x = (np.asarray(v, np.float64) for v in (A, b, c, sol.x))
             size = lambda x: np.linalg.norm(reference.residual(A, b, c, x))
             terms = np.linalg.norm(reference.residual(abs(A), abs(b), abs(c), abs(x)))
-            scale = size(x0) if preset else size(0 * x)
+            scale = size(x0) if preset else size(0 * x) or 2 * terms
             assert size(x) <= 1.01 * rtol * scale + 4 * np.finfo(dtype).eps * terms
 
     check()
-    assert np.mean(successes) > 0.3
+    assert len(successes) > 30 and np.mean(successes) >= 0.95

@@ -13,6 +13,18 @@ from bkjax._src.problems.jacobian import DenseJacobian
 from tests import reference
 
 N = 40
+
+
+class NegativePairs(bkjax.Shrinkage):
+    """A user's own cone and groups."""
+
+    def project(self, x):
+        return jnp.minimum(x, 0)
+
+    def magnitude(self, x):
+        return jnp.repeat(jnp.hypot(x[::2], x[1::2]), 2)
+
+
 MIRRORS = {
     "sparse": bkjax.Sparse(0.7, 2.0),
     "per entry": bkjax.Sparse(np.arange(N) % 3 / 2),
@@ -20,6 +32,7 @@ MIRRORS = {
     "nonnegative": bkjax.NonNegative(0.5),
     "group": bkjax.GroupSparse(1.8, np.arange(N) // 4 * 100),
     "simplex": bkjax.Simplex(),
+    "own": NegativePairs(0.5),
     "dct": bkjax.InBasis.dct(bkjax.Sparse(0.7)),
     "haar": bkjax.InBasis.haar(bkjax.Sparse(0.7)),
 }
@@ -69,13 +82,13 @@ def test_bases_are_the_named_ones(x64):
 
 def signal_for(name):
     x = np.zeros(N)
-    x[[4, 5, 6, 7] if name == "group" else [3, 11, 20, 31]] = 0.4, 0.3, 0.2, 0.1
+    x[[4, 5, 6, 7] if name in ("group", "own") else [3, 11, 20, 31]] = 0.4, 0.3, 0.2, 0.1
     if name == "per entry":
         x[::3] = 0.25
-    return scipy.fft.idct(x, norm="ortho") if name == "dct" else x
+    return {"dct": scipy.fft.idct(x, norm="ortho"), "own": -x}.get(name, x)
 
 
-@pytest.mark.parametrize("name", ["per entry", "nonnegative", "group", "simplex", "dct"])
+@pytest.mark.parametrize("name", ["per entry", "nonnegative", "group", "simplex", "dct", "own"])
 @pytest.mark.parametrize(
     "method", [None, bkjax.Kaczmarz(step=bkjax.ExactStep())], ids=["", "exact"]
 )
@@ -99,11 +112,11 @@ def test_constraints_hold_when_no_root_meets_them(name):
 
 
 def test_a_foreign_mirror_is_refused_by_name():
-    class Box(bkjax.Mirror):
+    class Cube(bkjax.Mirror):
         primal = dual = lambda self, z: jnp.clip(z, -1, 1)
 
-    with pytest.raises(TypeError, match="cannot use the mirror Box"):
-        bkjax.solve(lambda x: x, jnp.ones(2), mirror=Box())
+    with pytest.raises(TypeError, match="cannot use the mirror Cube"):
+        bkjax.solve(lambda x: x, jnp.ones(2), mirror=Cube())
 
 
 def test_linearized_bregman_follows_numpy_in_a_chain():

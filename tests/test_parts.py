@@ -1,6 +1,7 @@
 """The parts of the default method, each alone, against plain NumPy."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -192,6 +193,18 @@ def test_fused_scalars_keep_every_result():
             assert found.dtype == expected.dtype
             assert_allclose(found, expected, rtol=1e-14)
     assert "optimization_barrier" in fused.lower(v, w, 1.0, count).as_text()
+
+
+def test_fused_scalars_leave_no_call_in_a_combiner():
+    """The compiler crashes on one, if it finds the reduction unused."""
+
+    def logic(a, k):
+        b = jnp.where(a > 0, jnp.clip(jnp.sign(a) * a**7, 0, 9), jnp.round(a**-3)) % 5
+        return jnp.log1p(jnp.abs(b)) ** a + k**5 // 3 + jnp.sign(k) ** k + jnp.floor(jnp.square(a))
+
+    text = jax.jit(fuse_scalars(logic)).lower(2.0, 3).as_text()
+    combiners = re.findall(r"reducer\(.*?stablehlo.return", text, re.DOTALL)
+    assert combiners and not any("call" in combiner for combiner in combiners)
 
 
 @pytest.mark.parametrize(

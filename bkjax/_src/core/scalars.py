@@ -14,49 +14,15 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from bkjax._src.core.vectors import SHORT
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "clamp",
-        "convert_element_type",
-        "div",
-        "eq",
-        "exp",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "select_n",
-        "sign",
-        "sqrt",
-        "square",
-        "sub",
-        "xor",
-    ]
-)
+_ARITHMETIC = "abs add div exp floor log log1p max min mul neg pow rem round sign sqrt square sub"
+_LOGIC = "and clamp convert_element_type eq ge gt is_finite le lt ne not or select_n xor"
+_ELEMENTWISE = frozenset(f"{_ARITHMETIC} {_LOGIC} integer_pow".split())
 _WORTHWHILE = 4  # operations; XLA does as well with fewer
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 _SCALAR, _VECTOR, _REDUCTION = _KINDS = range(3)
@@ -143,7 +109,8 @@ def _kind(equation: Any) -> int:
         shape, results = equation.invars[0].aval.shape, equation.outvars
         is_short = len(shape) == 1 and 0 < shape[0] <= SHORT and results[0].aval.shape == ()
         starts = equation.invars[len(results) :]
-        if is_short and all(isinstance(start, Literal) for start in starts):
+        is_plain = name != "reduce" or _is_all_scalar(equation.params["jaxpr"])
+        if is_short and is_plain and all(isinstance(start, Literal) for start in starts):
             return _REDUCTION
     return _SCALAR if _is_scalar(equation) else _VECTOR
 
@@ -155,9 +122,12 @@ def _is_scalar(equation: Any) -> bool:
     ):
         return False
     if equation.primitive.name == "jit":  # as jnp.where is
-        inner = equation.params["jaxpr"]
-        return not inner.consts and all(map(_is_scalar, inner.eqns))
+        return _is_all_scalar(equation.params["jaxpr"])
     return equation.primitive.name in _ELEMENTWISE
+
+
+def _is_all_scalar(closed: Any) -> bool:
+    return not closed.consts and all(map(_is_scalar, closed.eqns))
 
 
 def _as_one_reduction(equations: list[Any], values: dict[Any, Any]) -> dict[Any, Array]:
@@ -181,7 +151,7 @@ def _as_one_reduction(equations: list[Any], values: dict[Any, Any]) -> dict[Any,
             for equation in group:
                 own = slice(len(joined), len(joined) + len(equation.outvars))
                 if equation.primitive.name == "reduce":
-                    joined += jaxpr_as_fun(equation.params["jaxpr"])(*left[own], *right[own])
+                    joined += _inlined(equation.params["jaxpr"].jaxpr, [*left[own], *right[own]])
                 else:
                     joined += [_REDUCTIONS[equation.primitive.name](*left[own], *right[own])]
             return joined
@@ -198,11 +168,27 @@ def _as_combiner(part: Any, inputs: list[Array]) -> list[Array]:
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         # The last operand tells a copy from the initial value, so any order gives one result.
         values = [lax.select(left[-1], a, b) for a, b in zip(left[:count], right, strict=False)]
-        return [*values, *jax.core.eval_jaxpr(part, (), *values), left[-1] | right[-1]]
+        return [*values, *_inlined(part, values), left[-1] | right[-1]]
 
     scalars: list[Any] = [*inputs, *blanks[count:], np.True_]
     operands = [lax.broadcast(value, (2,)) for value in scalars]
     return _reduce(operands, [*blanks, np.False_], combine)[count:-1]
+
+
+def _inlined(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+    """The results of a scalar jaxpr, with no call left in it.
+
+    StableHLO keeps an unused reduction whose combiner has a call, and crashes as it prunes that.
+    """
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    read = lambda atoms: [v.val if isinstance(v, Literal) else values[v] for v in atoms]
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            results = _inlined(equation.params["jaxpr"].jaxpr, read(equation.invars))
+        else:
+            results = [equation.primitive.bind(*read(equation.invars), **equation.params)]
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _reduce(operands: list[Array], starts: list[Any], combine: Callable[..., Any]) -> list[Array]:

@@ -73,11 +73,13 @@ class Solution(Module):
             notes.append(f"\n  outliers  {flags.sum()} of {flags.size}")
         if doubtful and status != Status.AMBIGUOUS:  # whose message says so
             notes.append(f"\n  warning   {TOO_DENSE}")
+        has_other_test = self.success and self.residual_norm > self.tolerance
+        bound = "" if has_other_test else f" (tolerance {self.tolerance:.3g})"
         return (
             f"{'Solved' if self.success else 'Not solved'} ({Status(int(status)).name}). "
             f"{self.message}\n"
             f"  steps     {steps}\n"
-            f"  residual  {self.residual_norm:.3g} (tolerance {self.tolerance:.3g})\n"
+            f"  residual  {self.residual_norm:.3g}{bound}\n"
             f"  nonzeros  {nonzeros} of {size}"
         ) + "".join(notes)
 

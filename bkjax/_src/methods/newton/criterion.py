@@ -84,6 +84,11 @@ class Fit(NamedTuple):
     def is_solved(self) -> Array:
         return self.is_root | self.is_within_noise
 
+    @property
+    def leaves_nothing(self) -> Array:
+        """Whether no other fit could be closer, although one might be sparser."""
+        return self.is_solved | self.is_explained | self.is_at_rounding
+
 
 def find_root(
     job: Job, point: Array, size: Size, residual: Array, terms: Array, reference: Array, rows: Array
@@ -109,8 +114,8 @@ def find_root(
         balanced, balanced_scale = norms(rows * residual, rows * terms)
         each_holds |= (balanced_scale > 0) & (balanced <= job.rtol * balanced_scale)
     is_root = (length <= tolerance) & (each_holds | (task.atol > 0))
-    # Terms that dwarf the reference show a steep or a wild point more surely than rounding.
-    rounding = _LEEWAY * job.eps * jnp.fmin(response, scale / job.eps**0.5)
+    # A residual that has hardly fallen shows a steep or a wild point more surely than rounding.
+    rounding = jnp.fmin(_LEEWAY * job.eps * response, scale / _LEEWAY)
     bound = task.noise * (1 + _DEVIATIONS / (2 * job.m) ** 0.5)
     return Fit.none(point)._replace(
         residual_norm=length,
@@ -183,5 +188,12 @@ def beats(job: Job, fit: Fit, best: Fit) -> Array:
         (f.is_within_noise | (f.evidence > 1)) & (job.task.noise > 0) for f in (fit, best)
     )
     as_fit = jnp.where(is_good == was_good, is_cheaper, is_good)
-    as_fit = jnp.where(best.is_root, outweighs(fit, best, is_cheaper), as_fit)
+    # A fit that only rounding keeps from being a root ranks as one, but after the true ones.
+    is_nearer = fit.residual_norm < best.residual_norm
+    as_fit |= fit.is_at_rounding & is_nearer & ~outweighs(best, fit, ~is_cheaper)
+    as_fit = jnp.where(
+        fit.is_at_rounding & best.is_at_rounding, (fit.entries < best.entries) | is_closer, as_fit
+    )
+    was_exact = best.is_root | (best.is_at_rounding & ~fit.is_at_rounding & ~is_nearer)
+    as_fit = jnp.where(was_exact, outweighs(fit, best, is_cheaper), as_fit)
     return jnp.where(fit.is_root, as_root, as_fit) & (fit.entries <= job.cap) & (fit.cost < jnp.inf)

@@ -184,8 +184,7 @@ def _refine(job: Job, stepper: Stepper, state: _State, index: Array) -> _State:
 
 def _survey(job: Job, both: _Both, index: Array) -> _Both:
     state, search = both
-    centre = jnp.where(state.outset.has_origin, job.coordinates.origin, state.outset.start)
-    found, residual, is_done = survey.advance(job, search.survey, centre)
+    found, residual, is_done = survey.advance(job, search.survey, state.outset.centre(job))
     stage = jnp.where(is_done, _DECIDE, _SURVEY).astype("int32")
     return state._replace(stage=stage, step_norm=norm(residual)), search._replace(survey=found)
 

@@ -87,6 +87,12 @@ class Model(NamedTuple):
         size = job.size(job.support(point))
         return cls(point, size, unit, weighted / unit, factors / unit, jacobian, offset, criterion)
 
+    def misfit(self, job: Job, square: Array) -> Array:
+        """The square that the criterion would see if the least-squares part became `square`."""
+        if job.loss.has_scale:  # the scale follows that part, and what outliers cost goes with it
+            return square / jnp.maximum(1 - self.offset, job.eps)
+        return square + self.offset
+
 
 class Request(NamedTuple):
     """What kind of step is wanted."""

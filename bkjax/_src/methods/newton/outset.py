@@ -54,6 +54,10 @@ class Outset(NamedTuple):
         wants_root = is_dense & is_own & (job.noise == 0) & ((job.m <= job.n) | is_homogeneous)
         return cls(start, reference, has_origin, is_homogeneous, ~is_own, is_dense, wants_root)
 
+    def centre(self, job: Job) -> Array:
+        """The point around which to look: the origin, unless F tells nothing there."""
+        return jnp.where(self.has_origin, job.coordinates.origin, self.start)
+
     def has_crossed(self, point: Array) -> Array:
         """Whether the start looks like amounts, since none is negative, and the point does not."""
         return self.wants_root & jnp.all(self.start >= 0) & jnp.any((self.start > 0) & (point < 0))

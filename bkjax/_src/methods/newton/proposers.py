@@ -96,7 +96,7 @@ class Scattered(Proposer):
         best, outset = scene.best, scene.outset
         is_wanted = ~best.is_convincing | outset.wants_root | (scene.number == 0)
         may_be_dense = ((job.m >= job.n) | outset.is_homogeneous) & (job.cap >= job.n)
-        return ~job.is_sparse | (may_be_dense & is_wanted & ~best.is_solved & ~best.is_explained)
+        return ~job.is_sparse | (may_be_dense & is_wanted & ~best.leaves_nothing)
 
     def begin(self, job: Job, scene: Scene) -> tuple[Array, None]:
         # Half of them lie on the way from the start to the origin, since far starts are common.

@@ -88,7 +88,9 @@ def advance(
         (proposal.point == 0) & (x != 0) & job.penalised,
     )
     keeps_support = (added + dropped == 0) | (not stepper.chooses)
-    is_still = keeps_support & (proposal.change <= max(_STATIONARY, job.eps**0.5) + rounding)
+    # `rounding` is only a bound, and a residual that has just halved may fall further.
+    negligible = max(_STATIONARY, job.eps**0.5) + jnp.where(ratio > 0.5, rounding, 0)
+    is_still = keeps_support & (proposal.change <= negligible)
 
     progress = _progress(job, stepper, attempt, fit, ratio)
     patience = jnp.where(stepper.chooses & ~plan.is_finishing, _EXPLORING_PATIENCE, _PATIENCE)

@@ -2,7 +2,7 @@
 
 the first attempt → the same again, weighed in another way, if there is one
                   → starts from the proposers, each for its share of the steps
-                  → any root at all, if nothing sparse will do
+                  → any root at all, if nothing sparse will do: near the start, or anywhere
                   → the best fit, made stationary for the equations as given
 """
 
@@ -26,11 +26,11 @@ from bkjax._src.methods.newton.survey import Survey
 _SMALL = 2**18
 _BRIEF = 1 / 8  # the part that it gets when a better fit is unlikely
 _FEW = 1 / 16  # nonzeros for each equation: about 1 / (2 log n), where greedy choices stop erring
-_RESERVE = 100  # steps for the last two attempts, or a quarter of all if that is less
+_RESERVE = 100  # steps for the last attempts, or a quarter of all if that is less
 # Independent attempts that must find the best fit again: 24 / evidence², or two at 1% noise.
 _CONFIRMING, _MOST_REPEATS = 24.0, 8
 NO_PROPOSER = -1
-_SEARCHING, _ROOT_SOUGHT, _POLISHED = range(3)
+_SEARCHING, _SOUGHT_NEAR, _SOUGHT_ANYWHERE, _POLISHED = range(4)
 
 _Start = tuple[Array, Plan]
 
@@ -110,8 +110,8 @@ def decide(
     repeats = can_repeat & (ended.number == 0) & (index < last_call)
     is_exhausted = is_searching & _is_hopeless(job, search, outset, best, index) & ~repeats
     ends = ~is_searching | is_exhausted | (index >= last_call)
-    any_root, wants_any = _any_root(job, survey, outset, best)
-    seeks_root = ends & is_searching & wants_any
+    any_root, sought, wants_any = _any_root(job, search, outset, best)
+    seeks_root = ends & wants_any
     polish = best.point, Plan(is_dense=True, is_finishing=True, is_held=True)
     is_polished = best.is_root | (best.is_stationary & ~best.is_balanced) | (best.cost == jnp.inf)
     polishes = ends & ~seeks_root & ~is_polished & (search.ending != _POLISHED)
@@ -122,16 +122,17 @@ def decide(
     # A robust loss may have set sound equations aside at a poor start, so its repeat lets the
     # scale down slowly from that of plain least squares.
     typical = norm(job.loss.weights(jnp.zeros_like(survey.base)) * survey.base) / job.m**0.5
+    is_near, halfway = seeks_root & (sought == _SOUGHT_NEAR), max_steps - (max_steps - index) // 2
     attempt = Attempt.of(
         job,
         point,
         plan._replace(shuns_zero=outset.is_homogeneous & ~ends),
         number=ended.number + 1,
         rows=jnp.where(plan.is_balanced, survey.rows, 1),
-        deadline=jnp.where(ends, max_steps, last_call),
+        deadline=jnp.where(ends, jnp.where(is_near, halfway, max_steps), last_call),
         least_scale=jnp.where(repeats & (typical < jnp.inf), typical, 0),
     )
-    ending = jnp.where(polishes, _POLISHED, jnp.where(seeks_root, _ROOT_SOUGHT, search.ending))
+    ending = jnp.where(polishes, _POLISHED, jnp.where(seeks_root, sought, search.ending))
     proposer = jnp.where(repeats | ends, NO_PROPOSER, place)
     is_stale = is_searching & ends & (2 * (index - search.improved) > max_steps)
     return Decision(
@@ -159,14 +160,20 @@ def _again(job: Job, survey: Survey, outset: Outset, best: Fit) -> tuple[_Start,
     return (outset.start, plan), outset.is_dense | balances | job.loss.has_scale
 
 
-def _any_root(job: Job, survey: Survey, outset: Outset, best: Fit) -> tuple[_Start, Array]:
-    """A start for a root of any kind, and whether that is the most that can be hoped for."""
-    point = jnp.where(jnp.any(best.point != 0), best.point, outset.start + survey.spreads)
-    point = job.coordinates.reflect(jnp.where(outset.is_homogeneous, 0, point))
-    is_good = best.is_solved | best.is_explained | (best.is_convincing & ~outset.wants_root)
+def _any_root(job: Job, search: Search, outset: Outset, best: Fit) -> tuple[_Start, Array, Array]:
+    """A start for a root of any kind, its place in the ending, and whether one is called for."""
+    is_first = search.ending == _SEARCHING
+    is_given = jnp.any(outset.start != job.coordinates.origin) & ~outset.is_suggested
+    is_near = is_first & is_given & ~outset.is_dense
+    typical = outset.centre(job) + search.survey.spreads
+    point = jnp.where(is_first & jnp.any(best.point != 0), best.point, typical)
+    point = jnp.where(outset.is_homogeneous, 0, jnp.where(is_near, outset.start, point))
+    start = job.coordinates.reflect(point), Plan(is_dense=True, rebalances=True)
+
+    is_good = best.leaves_nothing | (best.is_convincing & ~outset.wants_root)
     has_roots = (job.m <= job.n) & (job.cap >= job.n) & (not job.is_fit)
-    plan = Plan(is_dense=True, rebalances=True)
-    return (point, plan), ~is_good & (has_roots | outset.is_homogeneous)
+    is_wanted = ~is_good & (has_roots | outset.is_homogeneous) & (search.ending <= _SOUGHT_NEAR)
+    return start, jnp.where(is_near, _SOUGHT_NEAR, _SOUGHT_ANYWHERE), is_wanted
 
 
 def _review(
@@ -209,11 +216,11 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
     is_convincing &= best.is_balanced | ~search.balances(job, best)
     # A linear problem has no local minima but those of the support, and a tall one has few.
     is_tame = ~search.is_curved | (job.m > job.n)
-    is_brief = is_convincing | ~search.is_curved | (best.is_solved & (job.m >= job.n))
+    is_brief = is_convincing | ~search.is_curved | (best.leaves_nothing & (job.m >= job.n))
     part = jnp.where(is_brief, _BRIEF, 0.5 if job.is_fit else 1)
     part *= min(1, (_SMALL / (job.m * job.n)) ** 0.5)
     # With a root in hand, a few unknowns are soon searched for a sparser one.
-    part = jnp.minimum(part, jnp.where(best.is_solved, job.n / _RESERVE, 1))
+    part = jnp.minimum(part, jnp.where(best.is_solved | best.is_at_rounding, job.n / _RESERVE, 1))
     needed = jnp.clip(_CONFIRMING / best.evidence**2, 2, jnp.where(is_tame, _MOST_REPEATS, jnp.inf))
     is_confirmed = (search.repeats >= needed) & (is_tame | is_convincing | (job.m < job.n))
     # Few and distinct columns of a wide linear problem are all but orthogonal, so greed suffices.
@@ -221,7 +228,9 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
         ~search.is_curved & best.is_distinct & (best.entries <= _FEW * job.m) & (job.m < job.n)
     )
     is_confirmed |= is_plain & is_convincing & best.is_stationary
-    is_confirmed |= best.is_at_rounding & (search.repeats > 0)
+    is_confirmed |= best.is_at_rounding & ((search.repeats > 0) | outset.wants_root)
+    # A robust fit of every entry, like a plain one, is wanted near the user's start.
+    is_confirmed |= ~job.is_sparse & is_convincing & best.is_stationary & job.loss.has_scale
     return is_confirmed | (index - search.improved >= part * job.task.max_steps)
 
 
@@ -245,7 +254,9 @@ def _propose(
     point, memories = lax.switch(turn, [functools.partial(begin, place) for place in places])
     place = jnp.array(places, "int32")[turn]
     is_dense, has_steps = jnp.array([[p.is_dense, p.steps > 0] for p in proposers])[place]
-    is_dense |= ~job.is_sparse | (outset.looks_dense(job, point) & ~has_steps)
+    is_dense |= ~job.is_sparse | (
+        outset.looks_dense(job, point) & ~has_steps & ~best.leaves_nothing
+    )
     # Dense starts take turns between the two ways to weigh, since each solves what the other can't.
     rebalances = (job.m <= job.n) & (search.counts[place] % 2 == 0)
     plan = Plan(is_dense, rebalances=rebalances, is_balanced=search.balances(job, best))

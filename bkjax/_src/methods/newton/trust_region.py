@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bkjax._src.core.scalars import fuse_scalars
-from bkjax._src.core.vectors import divide, inner, sums
+from bkjax._src.core.vectors import divide, dot, inner, norm, sums
 
 Linear = Callable[[Array], Array]
 
@@ -17,6 +17,7 @@ AFFORDABLE = 2**36
 """The most work, (m + n) n², of a factorisation: a second or two, for about 3000 unknowns."""
 _NEARLY = 1.1  # times the radius is near enough (Moré, 1978)
 _MOST_DAMPINGS = 8  # Newton's method for the damping needs two or three (ibid.)
+_BLUR = 8  # a singular value under this many eps may be a zero, rounded
 _MOST_FACES = 16  # of the bounds, visited in one step; the next step goes on from there
 _HALVINGS = 6
 
@@ -24,12 +25,14 @@ _HALVINGS = 6
 def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Array) -> Array:
     """Levenberg and Marquardt's step, by QR, as in Moré (1978). `columns` is Bᵀ.
 
-    The damping rises, by Newton's method, until the step fits the region. It starts where it holds
-    back only what rounding would swamp: directions in which an error of eps in B would move x, of
-    length `extent`, by over a hundredth.
+    The damping rises, by Newton's method, until the step fits the region. What a step leaves of
+    the residual, times an error of eps in B, moves it by that over the damping. So where much is
+    left, the damping is enough to keep such a move under a hundredth of x, of length `extent`.
     """
     n, eps = len(columns), jnp.finfo(columns.dtype).eps
-    least = eps * (eps + 100 / jnp.maximum(extent, 1))
+    safe = eps * (eps + 100 / jnp.maximum(extent, 1))
+    may_leave_nothing = residual.size <= n + 1  # one more row may fix a gauge
+    least = jnp.full_like(safe, (_BLUR * eps) ** 2) if may_leave_nothing else safe
     top = jnp.concatenate([columns, -residual[None]]).T
 
     def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -40,7 +43,13 @@ def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Arr
         slope = solve_triangular(packed[:n, :n], step, lower=True)
         square, curvature = sums(step**2, slope**2)
         length = jnp.sqrt(square)
-        return damping + square / curvature * (length / radius - 1), step, length, turn + 1
+        following = damping + square / curvature * (length / radius - 1)
+        if may_leave_nothing:
+            left = norm(residual + dot(step, columns))
+            is_swamped = (damping < safe) & (_BLUR * eps * left > damping * length)
+            following = jnp.where(is_swamped, jnp.maximum(following, safe), following)
+            length = jnp.where(is_swamped, jnp.inf, length)
+        return following, step, length, turn + 1
 
     def is_long(state: tuple[Array, ...]) -> Array:
         return (state[2] > _NEARLY * radius) & (state[3] < _MOST_DAMPINGS)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, largest, norm, sums
+from bkjax._src.core.vectors import divide, largest, norm, norms, sums
 from bkjax._src.methods.coordinates import matrix_of
 from bkjax._src.methods.newton import trust_region
 from bkjax._src.methods.newton.job import Job
@@ -94,6 +94,7 @@ class Thresholded(Stepper):
         # What each entry would explain if it alone moved to its best value.
         ideal = space.project(x - local.gradient * inverse * inverse)
         explained = space.magnitude(ideal * local.scales) ** 2
+        explained = model.misfit(job, explained) - model.misfit(job, 0 * explained)
         most = jnp.minimum(most_entries(job), job.cap)
         variance = criterion.variance(1.0, jnp.minimum(size.entries, most))
         # The criterion's price for the digits of one more value.
@@ -164,6 +165,9 @@ class _Local(NamedTuple):
                 # No more exact than the model is (Eisenstat and Walker, 1996).
                 return iterate(jnp.clip(request.surprise, _TIGHTEST, _LOOSEST), _MOST_TURNS)[0]
             step, is_done = iterate(job.eps**0.5, _TRIAL_TURNS)
+            if job.m <= job.n:  # a small gradient may only hide a stiff direction
+                left, whole = norms(residual + push(step), residual)
+                is_done &= (left <= _LOOSEST * whole) | (2 * norm(step) > radius)
             return lax.cond(is_done, lambda: step, factorise)
 
         if space.is_bounded:

@@ -27,7 +27,7 @@ _PROBES = 15  # behind the scores of the columns outside the set, which are then
 # A set has room for twice any support that m equations can identify, up to `_AMPLE` columns. From
 # there it grows as m/8, until a sweep would fall out of the cache.
 _FEWEST, _AMPLE, _MOST = 64, 128, 512
-_MOST_BYTES = 2**25  # of gathered columns
+_BYTES = 2**24  # that gathered columns may take, or as many as the problem's data do
 _LOOKAHEAD = 16  # a wrong cluster of correlated columns may take this many moves to undo
 INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
 
@@ -35,7 +35,8 @@ INFLATION = 5.0  # of a variance: the usual line above which columns are called 
 def width(job: Job) -> int:
     """The number of columns in a working set, or 0 if even a small one would be too large."""
     wanted = max(min(max(job.m, _FEWEST), _AMPLE), min(job.m // 8, _MOST))
-    affordable = _MOST_BYTES // (job.m * job.dtype.itemsize)
+    data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(job.task.system.problem))
+    affordable = max(_BYTES, data) // (job.m * job.dtype.itemsize)
     if job.n <= _FEWEST or job.n <= min(max(wanted, _AMPLE), affordable):
         return job.n
     return min(wanted, affordable) if affordable >= _FEWEST else 0
@@ -155,7 +156,7 @@ def _rules(
     price = generous_price(criterion, size)
 
     def cost(square: Array, entries: Array, groups: Array) -> Array:
-        square, entries, groups = square + model.offset, entries + pinned, groups + pinned
+        square, entries, groups = model.misfit(job, square), entries + pinned, groups + pinned
         # A generous step from nothing must try something, so its first entry is free.
         charged = jnp.where(size.groups == 0, jnp.maximum(groups, 1), groups)
         generous = square / variance + price * charged + (entries - groups)
