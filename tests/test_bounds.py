@@ -66,7 +66,7 @@ def test_a_box_with_lam_finds_a_sparse_root(method):
 
 
 def test_bounds_may_be_pytrees_and_lam_spares_entries_that_cannot_be_zero():
-    box = bkjax.Box({"a": 1.0, "b": [-1.0, -np.inf]}, 3.0, lam=5.0)
+    box = bkjax.Box({"a": 1.0, "b": [-1.0, -np.inf]}, np.array([3, 0.5, 3]), lam=5.0)
     dual0 = {"a": 2.0, "b": jnp.array([2.0, -20.0])}
     options = {"mirror": box, "method": bkjax.abnbk_a(), "max_steps": 0}
     x = bkjax.solve(lambda x: x["a"] + x["b"], dual0=dual0, **options).x

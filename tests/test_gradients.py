@@ -16,6 +16,7 @@ import bkjax
 from bkjax._src.core.vectors import norm
 from bkjax._src.methods.base import Iterate, Method
 from tests import reference
+from tests.test_structure import forward_only, reverse_only
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -288,6 +289,20 @@ def test_jvp_through_closed_over_complex_data_moves_the_zero_of_a_square_system(
     z, direction = np.array([0, 1 + 0.5j, 0, -0.3j]), np.array([1j, 1j, 0, 2])
     root = lambda moved: at(z, lambda x: G(x) - G(moved), is_root=True)
     assert_allclose(jax.jvp(root, [z], [direction])[1], direction, atol=1e-10)
+
+
+def test_real_and_complex_leaves_mix():
+    F = lambda p, a: (p[0] * p[1] - (2 + 4j), p[1] - a)
+    found = jax.jacfwd(lambda a: at((1 + 2j, 2.0), F, a, is_root=True))(2.0)
+    assert_allclose(found, [-0.5 - 1j, 1])
+
+
+@pytest.mark.parametrize(
+    ("sinh", "derivative"), [(reverse_only, jax.grad), (forward_only, jax.jacfwd)]
+)
+def test_functions_with_one_mode_of_autodiff(sinh, derivative):
+    root = lambda a: at(np.arcsinh(1.0), lambda x: sinh(x) - a, is_root=True)
+    assert_allclose(derivative(root)(1.0), 0.5**0.5)
 
 
 def test_complex_phase_retrieval_has_a_gradient_up_to_the_phase():

@@ -54,8 +54,8 @@ class Box(Shrinkage):
             yield high > -np.inf, f"high must be a number or inf{shown(high)}"
         if lows.keys() == highs.keys():
             pairs = [(lows[path], highs[path]) for path in lows]
-        elif () in lows or () in highs:
-            pairs = [(a, b) for a in lows.values() for b in highs.values() if 0 in (a.ndim, b.ndim)]
+        elif any(() in bound and bound[()].ndim == 0 for bound in (lows, highs)):  # one is a number
+            pairs = [(low, high) for low in lows.values() for high in highs.values()]
         else:  # they are compared once they are flat
             pairs = []
         for low, high in pairs:

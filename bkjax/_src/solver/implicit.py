@@ -107,7 +107,7 @@ class _Site:
             self.used &= True if trusted is None else trusted
         self.jacobian = jacobian.scale_rows(jnp.where(self.used, weights, 0))
         self.free = tangent.movable(self.space, point)
-        self.free |= self._moves_every_entry()
+        self.free |= self._freed_zeros()
         self.units = self._units(self.free)
         self.columns = self._columns(self.free, self.units)
 
@@ -124,22 +124,22 @@ class _Site:
         bound = jnp.where(at_low, low, jnp.where(at_high, high, 0))
         return jnp.where(tangent.on_support(self.space, self.point), bound, 0)
 
-    def _moves_every_entry(self) -> Array | bool:
+    def _freed_zeros(self) -> Array | bool:
         """A square system keeps a root as its data change, so its zeros move too.
 
         If it is singular, it is in effect a wide one, in which a sparse root keeps its support.
         """
-        space, task = self.space, self.task
-        if space.n not in (space.m, space.rows) or self.loss.is_calibrated:
+        space, task, every = self.space, self.task, tangent.in_use(self.space)
+        if every.sum() not in (space.m, space.rows) or self.loss.is_calibrated:
             return False
-        every = tangent.off_bounds(space, self.point)
         wants_root = self.found.is_root & (task.noise == 0)
         if task.max_nonzeros is not None:
-            wants_root &= space.parts * task.max_nonzeros >= space.n
-        may_move, count = wants_root & jnp.all(every), jnp.sum(self.free)
-        return lax.cond(
+            wants_root &= task.max_nonzeros >= task.system.layout.size
+        inside, count = tangent.off_bounds(space, self.point), jnp.sum(self.free)
+        may_move = wants_root & jnp.all(inside == every)
+        return inside & lax.cond(
             may_move & (count > 0) & (2 * count < space.m),
-            lambda: self._columns(every, self._units(every)).are_independent(),
+            lambda: self._columns(inside, self._units(inside)).are_independent(),
             lambda: may_move,
         )
 

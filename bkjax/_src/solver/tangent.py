@@ -1,6 +1,9 @@
 """The directions in which a solution is free to move."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bkjax._src.methods.base import Task
@@ -20,6 +23,14 @@ def coordinates_of(task: Task) -> Coordinates:
     return Coordinates(task.system, chart)
 
 
+def in_use(space: Coordinates) -> np.ndarray:
+    """All the coordinates but the imaginary parts of real leaves, among complex ones."""
+    layout = space.system.layout
+    sizes = [math.prod(shape) for shape in layout.shapes]
+    is_complex = np.repeat([dtype.kind == "c" for dtype in layout.dtypes], sizes)
+    return np.concatenate([np.ones(layout.size, bool), is_complex])[: space.n]
+
+
 def at_bounds(space: Coordinates, point: Array) -> tuple[Array, Array]:
     """Which coordinates are at their lower bound, and which at their upper one."""
     low, high = space.bounds
@@ -30,7 +41,7 @@ def at_bounds(space: Coordinates, point: Array) -> tuple[Array, Array]:
 
 
 def off_bounds(space: Coordinates, point: Array) -> Array:
-    return ~jnp.logical_or(*at_bounds(space, point))
+    return ~jnp.logical_or(*at_bounds(space, point)) & in_use(space)
 
 
 def on_support(space: Coordinates, point: Array) -> Array:
