@@ -91,17 +91,17 @@ def test_two_derivatives_through_a_kaczmarz_method_have_their_closed_forms():
     assert_allclose(found, [1 / 12, -1 / 144], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])
 def test_the_units_of_a_square_system_do_not_matter_nor_do_its_zeros(dtype, tolerance):
-    n = 12
+    n = 30
     derivatives = both_modes(
         lambda p: at(p[2], reference.linear, p[1], p[0], is_root=True),
     )
-    for seed in range(12):
+    for seed in range(24):
         rng = np.random.default_rng(seed)
         chain = 3 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
         A = chain if seed % 2 else np.linalg.qr(rng.standard_normal((n, n)))[0]
-        x = reference.sparse_signal(rng, n, n if seed < 6 else 8)
+        x = reference.sparse_signal(rng, n, [n, 4, 0][seed % 3])
         rows, columns = 10 ** rng.uniform(-6, 6, (2, n))
         data = rows * (A @ x), rows[:, None] * A / columns, columns * x
         for by_y, _, by_start in derivatives([v.astype(dtype) for v in data]):

@@ -49,7 +49,8 @@ def standard_errors(
 
     Returns:
         Real values shaped like `sol.x`: 0 off the support or at a bound, and √(var Re + var Im)
-        for a complex entry. NaN means that the equations do not determine the support's values.
+        for a complex entry. NaN means that the equations do not determine the support's values or,
+        under `jit`, that it is too large to factorise: over a few thousand entries.
 
     >>> F = lambda x: x - jnp.array([1.0, 2.0, 3.0, 6.0])
     >>> sol = bkjax.solve(F, 0.0, loss=bkjax.Squared(1.0), mirror=bkjax.Euclidean())

@@ -25,16 +25,14 @@ from bkjax._src.losses.normal import Squared
 from bkjax._src.methods.base import Iterate, Task
 from bkjax._src.methods.kaczmarz import Kaczmarz
 from bkjax._src.mirrors.chart import chart_of
-from bkjax._src.problems.balance import balance
-from bkjax._src.problems.jacobian import Jacobian, Linear, OperatorJacobian
+from bkjax._src.problems.jacobian import Jacobian, Linear
 from bkjax._src.solver import tangent
 from bkjax._src.solver.augmented import Columns, Pair
 from bkjax._src.solver.loop import Run
+from bkjax._src.solver.units import row_units
 
 Data = dict[int, Array]
 """The leaves of the problem, the loss and the mirror that are differentiated, by their places."""
-
-_SWEEPS = 8  # of balancing. The first already removes the units, if no entry of x is zero
 
 
 class Found(NamedTuple):
@@ -145,25 +143,13 @@ class _Site:
 
     def _units(self, free: Array) -> Array:
         """Factors that balance the rows where they can change only the rounding: if J is square."""
-        space, jacobian = self.space, self.jacobian
-        ones = jnp.ones(space.m, space.dtype)
-        restricted = OperatorJacobian(
-            lambda change: jacobian.matvec(jnp.where(free, change, 0)),
-            lambda coefficients: jnp.where(free, jacobian.rmatvec(coefficients), 0),
-            self.point,
-            ones,
+        space = self.space
+        equations = jnp.sum(self.gauged(self.jacobian).row_sizes(free.astype(space.dtype)) > 0)
+        return lax.cond(
+            self.found.is_root & (equations == jnp.sum(free)),
+            lambda: row_units(space, self.jacobian, self.point, free),
+            lambda: jnp.ones(space.m, space.dtype),
         )
-
-        def sweep(_: Array, units: Array) -> Array:
-            units = balance(restricted, units)
-            return jnp.where(units > 0, units, 1)
-
-        def balanced() -> Array:
-            by_terms = divide(1, restricted.row_sizes(jnp.abs(self.point)))
-            return lax.fori_loop(0, _SWEEPS, sweep, by_terms)
-
-        equations = jnp.sum(self.gauged(jacobian).row_sizes(free.astype(space.dtype)) > 0)
-        return lax.cond(self.found.is_root & (equations == jnp.sum(free)), balanced, lambda: ones)
 
     def _columns(self, free: Array, units: Array) -> Columns:
         return Columns(self.space, self.gauged(self.jacobian.scale_rows(units)), free, self._face())
