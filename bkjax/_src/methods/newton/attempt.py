@@ -49,11 +49,11 @@ class Region(NamedTuple):
         """The next radius, by how much of the predicted fall came true."""
         quality = jnp.where(self.predicted < 1, (1 - ratio**2) / (1 - self.predicted), 1)
         if chooses:  # a change of support has no natural length, so only a retreat sets a limit
-            return jnp.where(quality > _POOR, 4 * self.radius, self.radius)
+            return jnp.where(quality > _POOR, self.radius / _POOR, self.radius)
         known = jnp.where(self.radius < jnp.inf, self.radius, self.stride)
         radius = jnp.where(quality > _GOOD, jnp.maximum(known, 2 * self.stride), known)
         radius = jnp.where(
-            jnp.abs(quality - 1) < _EXACT, jnp.maximum(known, 10 * self.stride), radius
+            jnp.abs(quality - 1) < _EXACT, jnp.maximum(known, self.stride / _SHORTEST), radius
         )
         radius = jnp.where(quality > _POOR, radius, self.stride / 2)
         return jnp.where(radius > 0, radius, self.radius)

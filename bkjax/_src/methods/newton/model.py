@@ -15,6 +15,8 @@ from bkjax._src.problems.jacobian import Jacobian
 # wrong entries come in on the way to the right ones, and well short of fitting anything.
 _FULLEST = 0.6
 _EMPTIEST = 1 / 16  # and a smaller one is priced as if it had this share, so that it can grow
+FAINT = 0.25  # of the tolerance: entries may be dropped for this much, and x is still a root
+PROGRESS = 0.1  # the share of the residual that a change of support should take away
 
 
 class Weighing(NamedTuple):
@@ -82,7 +84,7 @@ class Model(NamedTuple):
         criterion = Criterion.of(job, data, unit)
         # Once the tolerance is met, an entry must matter at its level, and not at rounding's.
         share = job.task.atol / plain_data + job.rtol
-        floor = jnp.where(plain <= share * plain_data, (share / 4) ** 2 * criterion.energy, 0)
+        floor = jnp.where(plain <= share * plain_data, (FAINT * share) ** 2 * criterion.energy, 0)
         criterion = criterion._replace(floor=jnp.fmax(criterion.floor, floor))
         size = job.size(job.support(point))
         return cls(point, size, unit, weighted / unit, factors / unit, jacobian, offset, criterion)

@@ -19,14 +19,14 @@ from bkjax._src.methods.coordinates import matrix_of
 from bkjax._src.methods.newton import working_set
 from bkjax._src.methods.newton.criterion import Criterion, Fit, find_root, is_sparse_enough
 from bkjax._src.methods.newton.job import Job
-from bkjax._src.methods.newton.model import generous_price
+from bkjax._src.methods.newton.model import FAINT, PROGRESS, generous_price
 from bkjax._src.methods.newton.outset import Outset
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
 
-_FEWEST = 32  # columns; a larger problem gets one for every 8 equations, as a working set does
+_FEWEST = 32  # columns; with fewer, a step is no quicker
 _PROBES = 7  # for the sizes of the columns, which only decide which are looked at
-_MOST_STEPS = 16
-_MISSES = 2  # steps in a row that may fail to lower the residual by a tenth
+_MOST_STEPS = 16  # twice what an easy problem takes
+_MISSES = 2  # steps in a row that may make no progress
 
 
 class _State(NamedTuple):
@@ -72,7 +72,7 @@ class Pursuit(Method):
             outset.is_dense, outset.wants_root | (job.m > job.n), is_sparse_enough(job, fit)
         )
         is_done = fit.is_root & is_settled & is_wanted & step.is_distinct & ~outset.has_crossed(x)
-        has_fallen = fit.residual_norm < 0.9 * state.best.residual_norm
+        has_fallen = fit.residual_norm < (1 - PROGRESS) * state.best.residual_norm
         misses = jnp.where(has_fallen, 0, state.misses + 1)
         # Newton's steps on every entry are sure of the root near the start only while they descend.
         gives_up = (misses > jnp.where(outset.is_dense, 0, _MISSES)) | (index >= _MOST_STEPS)
@@ -118,7 +118,7 @@ class _Step(NamedTuple):
 
 
 def _width(job: Job) -> int:
-    return min(working_set.width(job), max(_FEWEST, job.m // 8))
+    return min(working_set.width(job), max(_FEWEST, job.m // working_set.ROWS_A_COLUMN))
 
 
 def _step(job: Job, x: Array, residual: Array, jacobian: Jacobian, outset: Outset) -> _Step:
@@ -146,7 +146,7 @@ def _step(job: Job, x: Array, residual: Array, jacobian: Jacobian, outset: Outse
 
     criterion, size = Criterion.of(job, data, unit), job.size(job.support(x))
     share = job.task.atol / data + job.rtol
-    faintest = jnp.fmin(share * data / unit / 4, 1 / job.eps) ** 2 / job.m
+    faintest = jnp.fmin(FAINT * share * data / unit, 1 / job.eps) ** 2 / job.m
     bar = generous_price(criterion, size) * jnp.maximum(
         criterion.variance((length / unit) ** 2, size.entries), faintest
     )

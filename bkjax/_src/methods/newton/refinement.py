@@ -16,6 +16,7 @@ from bkjax._src.methods.newton.attempt import Attempt, Progress
 from bkjax._src.methods.newton.criterion import Fit
 from bkjax._src.methods.newton.job import Job
 from bkjax._src.methods.newton.model import (
+    PROGRESS,
     Model,
     Proposal,
     Request,
@@ -23,10 +24,12 @@ from bkjax._src.methods.newton.model import (
     Weighing,
     most_entries,
 )
+from bkjax._src.methods.newton.trust_region import BLUR
 
 _PATIENCE = 10  # steps without progress, as in MINPACK's hybrj
 _EXPLORING_PATIENCE = 2  # for a choice of support, where another start soon pays better
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
+_LUCK = 0.6  # over √m: the fall that a few idle entries achieve
 _CLIMB = 2.0  # a new support may double the residual before it pays
 _MOST_RETREATS = 16  # a step is then between 1e-16 and 1e-5 of what it was
 _STATIONARY = 1e-6  # a step that changes the residual by this share is far inside any error bar
@@ -73,7 +76,7 @@ def advance(
     proposal, memory = stepper.propose(job, model, request, attempt.memory)
     fit = _judge(job, attempt, model, residual, proposal.terms, reference, weighing)
 
-    rounding = 8 * job.eps * proposal.extent
+    rounding = BLUR * job.eps * proposal.extent
     climb = jnp.where(
         stepper.chooses & ~plan.is_finishing,
         _CLIMB,
@@ -167,8 +170,7 @@ def _judge(
 def _progress(job: Job, stepper: Stepper, attempt: Attempt, fit: Fit, ratio: Array) -> Progress:
     """Progress is a fall of the residual while exploring, and of the cost while finishing."""
     before = attempt.progress
-    # A fall of about 1/√m is what a few more entries achieve by luck.
-    needed = min(0.1, 0.6 / job.m**0.5) if stepper.chooses else _SLOWEST
+    needed = min(PROGRESS, _LUCK / job.m**0.5) if stepper.chooses else _SLOWEST
     has_fallen = ratio < (1 - needed) * before.lowest
     has_gained = fit.cost < before.cost - job.eps**0.5 * jnp.maximum(job.spare - fit.entries, 1)
     has_progressed = jnp.where(attempt.plan.is_finishing & ~fit.is_root, has_gained, has_fallen)

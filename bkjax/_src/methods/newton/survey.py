@@ -10,7 +10,7 @@ from bkjax._src.core.vectors import divide, norms, sums
 from bkjax._src.methods.newton.job import Job
 from bkjax._src.problems.balance import balance
 
-_MOST_STEPS = 24
+_MOST_STEPS = 24  # leaps enough to cross the range of float32
 _SETTLED = 1.25  # a factor; the figures only set the size of starts
 _LEAP = 1e3  # the most that one step changes the size by
 _EVEN = 3.0  # rows within this factor of the typical one are in one unit

@@ -17,9 +17,9 @@ AFFORDABLE = 2**36
 """The most work, (m + n) n², of a factorisation: a second or two, for about 3000 unknowns."""
 _NEARLY = 1.1  # times the radius is near enough (Moré, 1978)
 _MOST_DAMPINGS = 8  # Newton's method for the damping needs two or three (ibid.)
-_BLUR = 8  # a singular value under this many eps may be a zero, rounded
+BLUR = 8  # eps: what rounding may add to a number of size 1, over one step
 _MOST_FACES = 16  # of the bounds, visited in one step; the next step goes on from there
-_HALVINGS = 6
+_HALVINGS = 6  # of a step that leaves the bounds; all are tried in one product
 
 
 def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Array) -> Array:
@@ -32,7 +32,7 @@ def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Arr
     n, eps = len(columns), jnp.finfo(columns.dtype).eps
     safe = eps * (eps + 100 / jnp.maximum(extent, 1))
     may_leave_nothing = residual.size <= n + 1  # one more row may fix a gauge
-    least = jnp.full_like(safe, (_BLUR * eps) ** 2) if may_leave_nothing else safe
+    least = jnp.full_like(safe, (BLUR * eps) ** 2) if may_leave_nothing else safe
     top = jnp.concatenate([columns, -residual[None]]).T
 
     def solve(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -46,7 +46,7 @@ def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Arr
         following = damping + square / curvature * (length / radius - 1)
         if may_leave_nothing:
             left = norm(residual + dot(step, columns))
-            is_swamped = (damping < safe) & (_BLUR * eps * left > damping * length)
+            is_swamped = (damping < safe) & (BLUR * eps * left > damping * length)
             following = jnp.where(is_swamped, jnp.maximum(following, safe), following)
             length = jnp.where(is_swamped, jnp.inf, length)
         return following, step, length, turn + 1

@@ -23,7 +23,7 @@ from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
 
 _CHEAP = 2**26  # (m + n) n², the work of QR, up to which that is quicker than iterating
 _TRIAL_TURNS = 100  # conjugate gradients that need more show that a factorisation will pay
-_MOST_TURNS = 1000
+_MOST_TURNS = 1000  # after which a fresh model is worth more than a closer solve
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # accuracies of an iterative solve
 # The first radius, in sizes of x. A fit is safer near its start, as in SciPy's trf; for a root
 # under balanced rows, Newton's whole step is worth trying, as in MINPACK.

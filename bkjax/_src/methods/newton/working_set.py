@@ -21,12 +21,14 @@ from bkjax._src.methods.newton.model import (
     generous_price,
     most_entries,
 )
+from bkjax._src.methods.newton.trust_region import BLUR
 from bkjax._src.problems.jacobian import Jacobian
 
 _PROBES = 15  # behind the scores of the columns outside the set, which are then within about 20%
 # A set has room for twice any support that m equations can identify, up to `_AMPLE` columns. From
-# there it grows as m/8, until a sweep would fall out of the cache.
+# there it grows with m, until a sweep would fall out of the cache.
 _FEWEST, _AMPLE, _MOST = 64, 128, 512
+ROWS_A_COLUMN = 8  # a wide problem has about 2 log n equations, or more, for each nonzero
 _BYTES = 2**24  # that gathered columns may take, or as many as the problem's data do
 _LOOKAHEAD = 16  # a wrong cluster of correlated columns may take this many moves to undo
 INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
@@ -34,7 +36,7 @@ INFLATION = 5.0  # of a variance: the usual line above which columns are called 
 
 def width(job: Job) -> int:
     """The number of columns in a working set, or 0 if even a small one would be too large."""
-    wanted = max(min(max(job.m, _FEWEST), _AMPLE), min(job.m // 8, _MOST))
+    wanted = max(min(max(job.m, _FEWEST), _AMPLE), min(job.m // ROWS_A_COLUMN, _MOST))
     data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(job.task.system.problem))
     affordable = max(_BYTES, data) // (job.m * job.dtype.itemsize)
     if job.n <= _FEWEST or job.n <= min(max(wanted, _AMPLE), affordable):
@@ -83,7 +85,7 @@ class WorkingSet(Stepper):
         dropped = jnp.where(start | is_pinned, 0, values)
         target = dot(dropped, columns) - residual
         # No step with this damping leaves the trust region.
-        damping = jnp.clip(0.25 / request.radius**2, stepwise.DEPENDENT * job.eps / 8, 1)
+        damping = jnp.clip(0.25 / request.radius**2, BLUR * job.eps, 1)
         gram, scales = _gram(columns, jnp.concatenate([target[None], fresh_probes(job)]), damping)
         is_felt = scales > 0
         rules = _rules(job, model, request, at, optional & is_felt, most, is_pinned)
