@@ -1,35 +1,17 @@
-"""scikit-image's camera under simulated coded diffraction and shot noise, with baselines."""
-
-from typing import Any
+"""The photon-limited example's exposure, with its baselines."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-import skimage
 
-MASKS = 4
-PHOTONS = 3  # the mean count at a pixel of the detector
+from examples import photon_limited
+
 DARK = 1e-3  # added to the expected counts, to keep the logarithm finite
 SMOOTHING = 1e-2  # rounds the corner of the total variation
 
 
-class Exposure:
-    def __init__(self, seed: int, size: int) -> None:
-        rng = np.random.default_rng(seed)
-        self.image = skimage.transform.resize(skimage.data.camera(), (size, size))
-        gain = np.sqrt(PHOTONS / np.mean(self.image**2))
-        self.masks = (gain * rng.choice([1, 1j, -1, -1j], (MASKS, size, size))).astype(np.complex64)
-        self.counts = rng.poisson(np.abs(self.field(self.image, np)) ** 2).astype(np.float32)
-
-    def field(self, image: Any, library: Any = jnp) -> Any:
-        return library.fft.fft2(self.masks * image, norm="ortho")
-
-    def psnr(self, found: Any) -> float:
-        """In decibels, for the better of the two signs, which the counts cannot tell apart."""
-        errors = [np.mean((sign * np.asarray(found) - self.image) ** 2) for sign in (1, -1)]
-        return float(-10 * np.log10(min(errors)))
-
+class Exposure(photon_limited.Exposure):
     def error_reduction(self) -> np.ndarray:
         """Alternate between the measured magnitudes and a nonnegative image, from a grey one."""
         image, energy = np.full_like(self.image, 0.5), np.sum(np.abs(self.masks) ** 2, axis=0)

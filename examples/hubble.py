@@ -28,7 +28,7 @@ def measure(image):
 def main(size=256, picture="hubble.png"):
     image = stars(size)
     problem, _ = measure(image)
-    sol = bkjax.solve(problem, jnp.zeros_like(image), mirror=bkjax.NonNegative(1.0))
+    sol = bkjax.solve(problem, jnp.zeros_like(image), mirror=bkjax.NonNegative())
     error = bkjax.relative_error(sol.x, image)
     print(f"{sol}\n  error     {error:.1e}")
 
