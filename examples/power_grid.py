@@ -77,10 +77,11 @@ def main(bad_meters=12, picture="power_grid.png"):
     left.set(xlabel="simulated meter", ylabel="reading less fit, in sigmas")
     left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     buses = 1 + np.arange(grid.size)
-    right.plot(buses, readings[: grid.size], "x", color="0.6", ms=4, label="read")
+    kept = np.where(aside, np.nan, readings)[: grid.size]
+    right.plot(buses, kept, "x", color="0.6", ms=4, label="read and kept")
     right.plot(buses, sol.x[-grid.size :], ".", label="estimated")
     right.plot(buses, grid.truth[-grid.size :], "o", color="0.2", fillstyle="none", label="true")
-    right.set(xlabel="bus", ylabel="voltage, per unit", ylim=(0.95, 1.015))
+    right.set(xlabel="bus", ylabel="voltage, per unit")
     right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     figure.savefig(picture, dpi=90)
     return error

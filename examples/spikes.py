@@ -33,15 +33,17 @@ def main(deviation=0.1, picture="spikes.png"):
     print(f"{sol}\n  error     {error:.1e}")
 
     figure, (top, bottom) = plt.subplots(
-        2, figsize=(10, 3.9), height_ratios=(2, 3), sharex=True, layout="constrained"
+        2, figsize=(10, 4), height_ratios=(2, 3), sharex=True, layout="constrained"
     )
-    top.plot(trace, ".", color="0.45", ms=3.5, label="simulated trace")
+    top.plot(trace, ".", color="0.45", ms=3.5, label="measured")
     top.plot(echoes @ sol.x, lw=1.2, label="fit")
-    bkjax.plot.signal(sol.x, x_true, errors=bars, ax=bottom).set(xlabel="sample")
-    for ax, name in (top, "measured"), (bottom, "spikes"):
-        ax.set(ylabel=name, yticks=[-1, 0, 1])
+    bkjax.plot.signal(sol.x, x_true, errors=bars, ax=bottom).set(xlabel="sample", ylabel="")
+    titles = "A noisy trace of overlapping echoes (simulated)", "The spikes behind it"
+    for ax, title in zip((top, bottom), titles, strict=True):
+        ax.set_title(title, loc="left", size=11, weight="bold")
+        ax.set_yticks([-1, 0, 1])
         ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     figure.savefig(picture, dpi=110)
     return error
 

@@ -1,7 +1,9 @@
 """Every snippet in the docs, every docstring example and every program in examples/ runs."""
 
+import dataclasses
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -14,11 +16,17 @@ import pytest
 from matplotlib import pyplot
 
 import bkjax
-from examples import hubble, ode_discovery, saturating_sensor
+from examples import hubble, ode_discovery, photon_limited, power_grid, saturating_sensor, spikes
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
     p: p.read_text(encoding="utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (bkjax, bkjax.datasets, bkjax.plot)
+    for name in module.__all__
+    if name != "datasets"
 }
 
 
@@ -55,20 +63,41 @@ def test_docstring_examples():
         (hubble, {"size": 48}, 1e-3),
         (saturating_sensor, {"m": 50, "n": 100, "nonzeros": 5}, 3e-2),
         (ode_discovery, {"count": 12, "steps": 5}, 1e-3),
+        (spikes, {}, 0.1),
+        (power_grid, {"bad_meters": 5}, 5e-3),
+        (photon_limited, {"size": 8}, 0.4),
     ],
-    ids=["hubble", "sensor", "ode"],
+    ids=["hubble", "sensor", "ode", "spikes", "grid", "photons"],
 )
 def test_examples(example, size, bound):
     assert example.main(**size, picture="picture.png") < bound
     assert Path("picture.png").stat().st_size > 5000
 
 
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_gives_the_arguments_and_an_example(name):
+    value = PUBLIC[name]
+    words, prompt, _ = value.__doc__.partition(">>>")
+    assert prompt
+    if value is bkjax.Status:
+        assert [member for member in value.__members__ if f"{member}:" not in words] == []
+        return
+    parameters = inspect.signature(value).parameters
+    if value in (bkjax.Solution, bkjax.History):  # results, which nobody passes arguments to
+        described = re.findall(r"\w+", words)
+    else:
+        heads = re.findall(r"^ +([\w, ]+): ", words.partition("Args:")[2], re.MULTILINE)
+        described = ", ".join(heads).split(", ")
+    assert [parameter for parameter in parameters if parameter not in described] == []
+
+
 def test_the_reference_lists_every_public_name():
+    results = bkjax.Solution, bkjax.History, bkjax.Trials, bkjax.Sweep
     names = [
-        *bkjax.__all__,
-        *bkjax.datasets.__all__,
-        *bkjax.plot.__all__,
+        *PUBLIC,
         *bkjax.Status.__members__,
+        *inspect.signature(bkjax.solve).parameters,
+        *(field.name for result in results for field in dataclasses.fields(result)),
     ]
     assert [
         name for name in names if not re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs/api.md"])
@@ -76,5 +105,14 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_links_lead_somewhere():
-    links = [(p, to) for p, text in PAGES.items() for to in re.findall(r"\]\(([\w./-]+)[#)]", text)]
-    assert links and [to for page, to in links if not (page.parent / to).exists()] == []
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", PAGES[page.resolve()], re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    links = [
+        (page.parent / path if path else page, anchor)
+        for page, text in PAGES.items()
+        for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text)
+    ]
+    assert links and [to for to, _ in links if not to.exists()] == []
+    assert [(to.name, anchor) for to, anchor in links if anchor and anchor not in anchors(to)] == []

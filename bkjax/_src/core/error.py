@@ -15,7 +15,9 @@ from bkjax._src.core.vectors import divide, norm
 def relative_error(x: Any, x_true: Any, *, up_to_phase: bool = False) -> Array:
     """‖x − x_true‖ / ‖x_true‖ for arrays or pytrees, and ‖x‖ where `x_true` is zero.
 
-    With `up_to_phase`, x is first turned by the global sign or phase that brings it closest.
+    Args:
+        x, x_true: arrays or pytrees of the same shape, real or complex.
+        up_to_phase: first turn x by the global sign or phase that brings it closest.
 
     >>> float(bkjax.relative_error([0.0, -2.0], [0.0, 2.0], up_to_phase=True))
     0.0

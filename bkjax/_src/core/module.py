@@ -18,7 +18,19 @@ Requirement = tuple[Any, str]
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that is part of the compiled program, not a leaf: a string, a function."""
+    """Declare a field that is part of the compiled program, not a leaf: a string, a function.
+
+    Its value must be hashable, and a new one compiles again.
+
+    Args:
+        options: passed to `dataclasses.field`, such as `default`.
+
+    >>> class Power(bkjax.Problem):
+    ...     y: float
+    ...     degree: int = bkjax.static(default=3)
+    >>> jax.tree.leaves(Power(8.0))
+    [8.0]
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 

@@ -14,6 +14,8 @@ from bkjax._src.core.vectors import inner
 class Mirror(Module):
     """A σ-strongly convex function φ. Among the roots of F, the methods look for a small φ.
 
+    A Kaczmarz method adds its steps to a dual point, and the mirror maps that to x = ∇φ*(dual).
+
     A subclass needs `primal` and `dual`, and a `sigma` if that is not 1. Inside `solve`, its
     methods see the unknowns as one flat vector. Such a mirror serves the Kaczmarz methods; for the
     default method too, derive from `Shrinkage`.

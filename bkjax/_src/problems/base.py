@@ -12,6 +12,9 @@ from bkjax._src.problems.jacobian import Jacobian
 class Problem(Module):
     """Equations F(x) = 0, with their data as fields. A subclass needs only `residual`.
 
+    It may add `zeros`, so that `solve` needs no x0; `suggest_start`, to offer the default method
+    starts; and `linearize` or `jacobian_columns`, as fast paths to the derivative.
+
     >>> class Shifted(bkjax.Problem):
     ...     y: jax.Array
     ...     def residual(self, x):

@@ -55,6 +55,10 @@ class DenseJacobian(Jacobian):
 
     It is what `Problem.linearize` returns with the residual.
 
+    Args:
+        matrix: the gradients, one in each row.
+        factors: a number, or one for each row. The Jacobian is diag(factors)·matrix.
+
     >>> bkjax.DenseJacobian(jnp.array([[1.0, 2.0]])).matvec(jnp.ones(2)).tolist()
     [3.0]
     """
