@@ -35,13 +35,14 @@ def main(deviation=0.1, picture="spikes.png"):
     figure, (top, bottom) = plt.subplots(
         2, figsize=(10, 4), height_ratios=(2, 3), sharex=True, layout="constrained"
     )
-    top.plot(trace, ".", color="0.45", ms=3.5, label="measured")
+    top.plot(trace, ".", color="0.45", ms=3.5, label="trace")
     top.plot(echoes @ sol.x, lw=1.2, label="fit")
     bkjax.plot.signal(sol.x, x_true, errors=bars, ax=bottom).set(xlabel="sample", ylabel="")
     titles = "A noisy trace of overlapping echoes (simulated)", "The spikes behind it"
     for ax, title in zip((top, bottom), titles, strict=True):
         ax.set_title(title, loc="left", size=11, weight="bold")
         ax.set_yticks([-1, 0, 1])
+        ax.margins(y=0.08)
         ax.spines[["top", "right"]].set_visible(False)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     figure.savefig(picture, dpi=110)
