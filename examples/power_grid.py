@@ -8,7 +8,12 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from pypower import api, idx_brch, idx_bus
+from pypower import idx_brch, idx_bus
+from pypower.case30 import case30
+from pypower.ext2int import ext2int
+from pypower.makeYbus import makeYbus
+from pypower.ppoption import ppoption
+from pypower.runpf import runpf
 
 import bkjax
 
@@ -24,10 +29,10 @@ class Grid:
     """
 
     def __init__(self):
-        case = api.ext2int(api.runpf(api.case30(), api.ppoption(VERBOSE=0, OUT_ALL=0))[0])
+        case = ext2int(runpf(case30(), ppoption(VERBOSE=0, OUT_ALL=0))[0])
         buses, lines = case["bus"], case["branch"]
         self.size = len(buses)
-        matrices = api.makeYbus(case["baseMVA"], buses, lines)
+        matrices = makeYbus(case["baseMVA"], buses, lines)
         self.admittance = np.vstack([matrix.toarray() for matrix in matrices])
         ends = lines[:, idx_brch.F_BUS], lines[:, idx_brch.T_BUS]
         self.metered_bus = np.concatenate([np.arange(self.size), *ends]).astype(int)
