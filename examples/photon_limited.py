@@ -37,21 +37,21 @@ class Exposure:
         return float(-10 * np.log10(min(errors)))
 
 
-def main(size=64, picture="photon_limited.png"):
+def main(size=64, mirrors=tuple(MIRRORS), picture="photon_limited.png"):
     exposure = Exposure(0, size)
     problem = bkjax.PhaseRetrieval(exposure.field, exposure.counts, intensity=True)
     x0, loss = np.zeros((size, size), np.float32), bkjax.Poisson(exposure.counts)
 
     counts = exposure.counts[0] / exposure.counts[0].max()
     panels, errors = {"image": exposure.image, f"simulated counts, 1 mask of {MASKS}": counts}, []
-    for name, mirror in MIRRORS.items():
-        sol = bkjax.solve(problem, x0, loss=loss, mirror=mirror)
+    for name in mirrors:
+        sol = bkjax.solve(problem, x0, loss=loss, mirror=MIRRORS[name])
         found = np.sign(np.sum(sol.x)) * np.asarray(sol.x)
         print(f"{name}: {sol}\n  PSNR      {exposure.psnr(found):.1f} dB")
         panels[f"recovered: {name}"] = found
         errors.append(np.linalg.norm(found - exposure.image) / np.linalg.norm(exposure.image))
 
-    figure, axes = plt.subplots(1, 4, figsize=(10, 2.8), layout="constrained")
+    figure, axes = plt.subplots(1, len(panels), figsize=(10, 2.8), layout="constrained")
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
         ax.imshow(values, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         ax.set_title(title, size=10)

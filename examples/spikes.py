@@ -10,6 +10,7 @@ import bkjax
 
 PLACES = [22, 50, 57, 88, 116, 122, 131, 163, 192, 198, 231]
 HEIGHTS = [1.0, -1.4, 0.9, 0.5, 1.6, 1.1, -0.8, -1.1, 0.7, 1.3, -0.6]
+SPIKES = dict(zip(PLACES, HEIGHTS, strict=True))
 
 
 def ricker(lag, width=3.0):
@@ -20,11 +21,11 @@ def F(x, echoes, trace):
     return echoes @ x - trace
 
 
-def main(deviation=0.1, picture="spikes.png"):
-    samples = np.arange(256, dtype=np.float32)
-    echoes, x_true = ricker(samples[:, None] - samples), np.zeros_like(samples)
-    x_true[PLACES] = HEIGHTS
-    noise = deviation * np.random.default_rng(0).standard_normal(len(samples), np.float32)
+def main(size=256, deviation=0.1, picture="spikes.png"):
+    samples = np.arange(size, dtype=np.float32)
+    echoes = ricker(samples[:, None] - samples)
+    x_true = np.float32([SPIKES.get(place, 0) for place in range(size)])
+    noise = deviation * np.random.default_rng(0).standard_normal(size, np.float32)
     trace = echoes @ x_true + noise
 
     sol = bkjax.solve(F, np.zeros_like(trace), args=(echoes, trace), loss=bkjax.Squared())

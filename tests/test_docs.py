@@ -63,9 +63,9 @@ def test_docstring_examples():
         (hubble, {"size": 48}, 1e-3),
         (saturating_sensor, {"m": 50, "n": 100, "nonzeros": 5}, 3e-2),
         (ode_discovery, {"count": 12, "steps": 5}, 1e-3),
-        (spikes, {}, 0.1),
+        (spikes, {"size": 64}, 0.1),
         (power_grid, {"bad_meters": 5}, 5e-3),
-        (photon_limited, {"size": 8}, 0.4),
+        (photon_limited, {"size": 8, "mirrors": ["few Haar wavelets"]}, 0.4),
     ],
     ids=["hubble", "sensor", "ode", "spikes", "grid", "photons"],
 )
