@@ -13,8 +13,9 @@ class History(Module):
     """Entry k describes the answer after k steps, so entry 0 is the start.
 
     Each buffer has `max_steps + 1` entries, of which the first `length` are valid; the rest are
-    NaN, or 0 for integers. `block_size` counts the equations selected at that point. `metric` holds
-    the values of the function passed as `history=`, or is None.
+    NaN, or 0 for integers. `residual_norm` is ‖F‖₂ at the answer, and `nonzeros` counts its nonzero
+    entries. `block_size` counts the equations selected at that point. `metric` holds the values of
+    the function passed as `history=`, or is None.
 
     The default method's answer is its best point so far. To see what it tried, read
     `step_residual_norm`, which is ‖F‖ at the point that each step evaluated, and `start`, which
