@@ -71,12 +71,12 @@ class Pursuit(Method):
         is_wanted = jnp.where(
             outset.is_dense, outset.wants_root | (job.m > job.n), is_sparse_enough(job, fit)
         )
-        is_done = fit.is_root & is_settled & is_wanted & step.is_distinct & ~outset.has_crossed(x)
+        is_done = fit.is_root & is_settled & is_wanted & step.is_plain & ~outset.has_crossed(x)
         has_fallen = fit.residual_norm < (1 - PROGRESS) * state.best.residual_norm
         misses = jnp.where(has_fallen, 0, state.misses + 1)
         # Newton's steps on every entry are sure of the root near the start only while they descend.
         gives_up = (misses > jnp.where(outset.is_dense, 0, _MISSES)) | (index >= _MOST_STEPS)
-        gives_up |= ~step.is_distinct | ~(step.stride < jnp.inf)
+        gives_up |= ~step.is_plain | ~(step.stride < jnp.inf)
         status = jnp.where(
             is_done, int(Status.CONVERGED), jnp.where(gives_up, int(Status.STALLED), RUNNING)
         )
@@ -114,7 +114,7 @@ class _Step(NamedTuple):
     stride: Array
     extent: Array
     keeps_support: Array
-    is_distinct: Array
+    is_plain: Array  # the columns are not alike, and there is room for all that are wanted
 
 
 def _width(job: Job) -> int:
@@ -167,11 +167,12 @@ def _step(job: Job, x: Array, residual: Array, jacobian: Jacobian, outset: Outse
     is_faint = penalised & ((scaled + change) ** 2 <= faintest) & (not space.is_grouped)
     moved = jnp.where(chosen & ~(is_faint & ~outset.is_dense), values + change * inverse, 0)
     least = jnp.where(outset.is_dense, job.eps**0.5, 1 / working_set.INFLATION)
-    stride, extent, changed, lost, collinear = sums(
+    stride, extent, changed, gathered, left_out, collinear = sums(
         change**2,
         scaled**2,
         jnp.where(outset.is_dense, is_faint, moved == 0) & (values != 0),
         values != 0,
+        ~chosen,
         ~(factor.ravel()[:: k + 1] ** 2 >= least),
     )
     return _Step(
@@ -180,7 +181,7 @@ def _step(job: Job, x: Array, residual: Array, jacobian: Jacobian, outset: Outse
         stride=jnp.sqrt(stride),
         extent=jnp.sqrt(extent),
         keeps_support=changed == 0,
-        is_distinct=(collinear == 0) & (lost == jnp.sum(x != 0)),
+        is_plain=(collinear == 0) & (gathered == jnp.sum(x != 0)) & ((left_out > 0) | (k == job.n)),
     )
 
 

@@ -38,7 +38,8 @@ def width(job: Job) -> int:
     """The number of columns in a working set, or 0 if even a small one would be too large."""
     wanted = max(min(max(job.m, _FEWEST), _AMPLE), min(job.m // ROWS_A_COLUMN, _MOST))
     data = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(job.task.system.problem))
-    affordable = max(_BYTES, data) // (job.m * job.dtype.itemsize)
+    # A function may need a vector of n, and a product with it, for each column.
+    affordable = max(_BYTES, data) // (max(job.m, job.n) * job.dtype.itemsize)
     if job.n <= _FEWEST or job.n <= min(max(wanted, _AMPLE), affordable):
         return job.n
     return min(wanted, affordable) if affordable >= _FEWEST else 0
