@@ -44,9 +44,15 @@ class Module:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
         def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
-            return children, tuple(getattr(self, name) for name in fixed)
+            constants = tuple([getattr(self, name) for name in fixed])
+            return [getattr(self, name) for name in leaves], constants
+
+        def with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            children, constants = flatten(self)
+            return list(zip(keys, children, strict=True)), constants
 
         def unflatten(constants: tuple[Any, ...], children: Iterable[Any]) -> Module:
             # JAX rebuilds pytrees around placeholders, so this must skip __init__ and its checks.
@@ -54,7 +60,7 @@ class Module:
             vars(self).update(zip(fixed + leaves, (*constants, *children), strict=True))
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

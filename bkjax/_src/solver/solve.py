@@ -96,7 +96,7 @@ def solve(
     )
     solution = _solve(run) if is_tracing(run) else in_stages(run)
     # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
-    known = not is_traced(solution)
+    known = not is_traced(solution.status)
     if isinstance(run.problem, Function) and known and int(solution.status) == Status.INVALID_INPUT:
         run.problem.explain_non_finite()
     return solution

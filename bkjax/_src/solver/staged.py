@@ -46,21 +46,18 @@ def is_tracing(run: Run) -> bool:
 
 
 def in_stages(run: Run) -> Solution:
-    leaves, structure = jax.tree.flatten(run)
-    sizes = [getattr(leaf, "nbytes", 0) for leaf in leaves]
-    placed = (
-        jax.device_put(v) if isinstance(v, np.ndarray) and size > _LARGE else v
-        for v, size in zip(leaves, sizes, strict=True)
-    )
-    run = jax.tree.unflatten(structure, placed)
+    leaves = jax.tree.leaves(run)
+    if any(map(_is_worth_placing, leaves)):
+        run = jax.tree.map(lambda v: jax.device_put(v) if _is_worth_placing(v) else v, run)
     opened = _open(run) if run.stop.noise == 0 else None  # noisy data have no root to open for
     if opened is not None and not run.progress and int(opened.solution.status) == Status.CONVERGED:
         return opened.solution
     paces: dict[int, Pace] = {}
+    data_bytes = sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
     carry, search = _start(run, opened), None
     stage, steps = int(carry.stage), int(carry.evaluations)
     while stage != DONE:
-        pace = paces.setdefault(stage, Pace(sum(sizes)))
+        pace = paces.setdefault(stage, Pace(data_bytes))
         # Processes that share a solve must all make the same calls, whatever their clocks say.
         until = np.int32(min(steps + pace.steps, 2**31 - 1))
         began = time.perf_counter()
@@ -75,6 +72,10 @@ def in_stages(run: Run) -> Solution:
         if jax.process_count() == 1:
             pace.learn(steps - before, time.perf_counter() - began)
     return _finish(run, carry)
+
+
+def _is_worth_placing(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.nbytes > _LARGE
 
 
 @jax.jit
