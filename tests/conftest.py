@@ -10,6 +10,7 @@ jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
 # Compiling is most of the tests' time. The variable carries the setting to child processes.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in parallel workers, its threads only wait on each other
 _OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)  # later releases have only the slower ones
 if _OLD_EMITTERS:
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"

@@ -39,6 +39,13 @@ def test_a_wide_box_fit_matches_lsq_linear(condition):
         assert_allclose(sol.x, expected, rtol=1e-8, atol=1e-8)
 
 
+def test_error_bars_know_the_bounds_of_the_fit():
+    A, y = conditioned(0, (M, N), 3)
+    sol = solve(A, y, bkjax.Box(np.full(N, -0.3), np.full(N, 0.3)), loss=bkjax.Squared())
+    errors = bkjax.standard_errors(reference.linear, sol, args=(A, y))
+    assert_array_equal(errors > 0, np.abs(sol.x) < 0.3)
+
+
 @pytest.mark.parametrize("condition", [3, 1e3, 1e6])
 def test_a_tall_non_negative_fit_matches_nnls(condition):
     for seed in range(5):

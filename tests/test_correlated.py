@@ -48,6 +48,15 @@ def test_exact_data_give_the_signal(name):
         assert_allclose(sol.x, spikes(seed), atol=1e-8)
 
 
+def test_close_spikes_are_not_made_up_from_their_neighbours():
+    for seed in range(6):
+        x = np.zeros(N)
+        x[[30, 34, 38, 90, 93, 120]] = np.random.default_rng(seed).uniform(1, 2, 6)
+        sol = solve(MATRICES["wavelet"], MATRICES["wavelet"] @ x)
+        assert sol.steps < 30
+        assert_allclose(sol.x, x, atol=1e-8)
+
+
 @pytest.mark.parametrize("told", [True, False])
 @pytest.mark.parametrize("name", MATRICES)
 def test_noisy_data_give_least_squares_on_the_true_support(name, told):

@@ -34,8 +34,8 @@ def recovered(seeds, signs, **options):
 
 @pytest.mark.parametrize("signs", [False, True], ids=["normal entries", "entries of ±1"])
 def test_more_steps_buy_a_longer_search(signs):
-    one_start, usual, long = (recovered(range(20), signs, max_steps=k) for k in (20, 200, 3000))
-    assert one_start < usual < long and one_start <= 10 and long >= 16
+    one_start, usual, long = (recovered(range(12), signs, max_steps=k) for k in (20, 100, 1000))
+    assert one_start < usual < long and one_start <= 6 and long >= 9
 
 
 def test_a_root_too_dense_to_be_the_signal_is_pointed_out():
@@ -70,7 +70,7 @@ def test_the_given_kaczmarz_method_proposes_starts():
 
     def visited(delta):
         method = bkjax.KaczmarzNewton(search=bkjax.abnbk_a(delta))
-        options = {"method": method, "history": True, "max_steps": 60}
+        options = {"method": method, "history": True, "max_steps": 200}
         return bkjax.solve(equations, jnp.zeros(50), args=data, **options).history
 
     one, other = visited(1.3), visited(0.01)

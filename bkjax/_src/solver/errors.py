@@ -44,7 +44,8 @@ def standard_errors(
         problem, args: as they were given to `solve`.
         sol: its result.
         loss: None for the one that `sol` was fitted with, or else `Squared()`.
-        mirror: as given to `solve`. It matters only if it has bounds, a basis or a fixed sum.
+        mirror: None for that of the fit. After a solve without a loss, pass it again if it has
+            bounds, a basis or a fixed sum.
         noise: the expected ‖F(x_true)‖₂, to use in place of an estimate.
 
     Returns:
@@ -61,7 +62,7 @@ def standard_errors(
         raise TypeError(f"sol must be the result of bkjax.solve; got {type(sol).__name__}")
     if jnp.ndim(sol.status):
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
-    loss = sol.loss if loss is None else loss
+    loss, mirror = sol.loss if loss is None else loss, sol.mirror if mirror is None else mirror
     run = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
     return _standard_errors(run, sol.outliers, _width(run))
 

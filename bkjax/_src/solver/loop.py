@@ -234,6 +234,7 @@ class Run(Module):
             identified=is_identified(given, x),
             outliers=outliers,
             loss=self.loss,
+            mirror=None if self.loss is None else self.mirror,
         )
 
     def _entry(self, iterate: Iterate) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.module import Module
 from bkjax._src.core.status import Status, is_success
 from bkjax._src.losses.base import Loss
+from bkjax._src.mirrors.base import Mirror
 from bkjax._src.solver.history import History
 
 TOO_DENSE = "x is too dense to be identified by so few equations, and may not be the signal"
@@ -26,7 +27,7 @@ class Solution(Module):
     identified: whether x has few enough nonzeros for the equations to single it out: at most m/2,
         unless there are as many equations as unknowns. If not, a root may not be the signal.
     outliers: after a `Robust` fit, booleans shaped like F that mark the equations set aside.
-    loss: the loss that was given, or None.
+    loss, mirror: those of a fit, for `standard_errors`. Both are None if no loss was given.
 
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
     >>> bool(sol.success), sol.message
@@ -43,6 +44,7 @@ class Solution(Module):
     identified: Array | bool = True
     outliers: Any = None
     loss: Loss | None = None
+    mirror: Mirror | None = None
 
     @property
     def success(self) -> Array:

@@ -112,7 +112,10 @@ def advance(
         )
     else:
         is_promising = (job.m > job.n or job.is_fit) & (fit.cost < best.cost + _NEAR * job.m)
-    goes_on = is_ended & ~fit.is_root & ~plan.is_finishing & is_promising
+    # Columns that are alike make up for a wrong one by ever more neighbours. Where the model is
+    # exact, nothing is gained by putting off the careful choice until that stalls.
+    is_crowding = ~proposal.is_distinct & ~is_curved & ~is_first
+    goes_on = (is_ended | is_crowding) & ~fit.is_root & ~plan.is_finishing & is_promising
     forward = attempt._replace(
         plan=plan._replace(is_finishing=plan.is_finishing | goes_on),
         least_scale=attempt.least_scale / 2,

@@ -223,10 +223,9 @@ def _is_hopeless(job: Job, search: Search, outset: Outset, best: Fit, index: Arr
     part = jnp.minimum(part, jnp.where(best.is_solved | best.is_at_rounding, job.n / _RESERVE, 1))
     needed = jnp.clip(_CONFIRMING / best.evidence**2, 2, jnp.where(is_tame, _MOST_REPEATS, jnp.inf))
     is_confirmed = (search.repeats >= needed) & (is_tame | is_convincing | (job.m < job.n))
-    # Few and distinct columns of a wide linear problem are all but orthogonal, so greed suffices.
-    is_plain = (
-        ~search.is_curved & best.is_distinct & (best.entries <= _FEW * job.m) & (job.m < job.n)
-    )
+    # Greed suffices for distinct columns of a linear problem, unless it is wide and they are many.
+    is_plain = ~search.is_curved & best.is_distinct
+    is_plain &= (best.entries <= _FEW * job.m) | (job.m >= job.n)
     is_confirmed |= is_plain & is_convincing & best.is_stationary
     is_confirmed |= best.is_at_rounding & ((search.repeats > 0) | outset.wants_root)
     # A robust fit of every entry, like a plain one, is wanted near the user's start.

@@ -21,7 +21,9 @@ from bkjax._src.methods.newton.model import (
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
 
-_CHEAP = 2**26  # (m + n) n², the work of QR, up to which that is quicker than iterating
+# The work of QR, (m + n) n², up to which that is quicker than iterating, and up to which J is
+# formed for the sake of exact norms.
+_CHEAP, _FORMED = 2**22, 2**26
 _TRIAL_TURNS = 100  # conjugate gradients that need more show that a factorisation will pay
 _MOST_TURNS = 1000  # after which a fresh model is worth more than a closer solve
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # accuracies of an iterative solve
@@ -35,7 +37,7 @@ def _work(job: Job) -> float:
 
 
 def _formed(job: Job, point: Array, jacobian: Jacobian) -> Jacobian:
-    return DenseJacobian(matrix_of(jacobian, point).T) if _work(job) <= _CHEAP else jacobian
+    return DenseJacobian(matrix_of(jacobian, point).T) if _work(job) <= _FORMED else jacobian
 
 
 class Dense(Stepper):
@@ -165,9 +167,10 @@ class _Local(NamedTuple):
                 # No more exact than the model is (Eisenstat and Walker, 1996).
                 return iterate(jnp.clip(request.surprise, _TIGHTEST, _LOOSEST), _MOST_TURNS)[0]
             step, is_done = iterate(job.eps**0.5, _TRIAL_TURNS)
-            if job.m <= job.n:  # a small gradient may only hide a stiff direction
-                left, whole = norms(residual + push(step), residual)
-                is_done &= (left <= _LOOSEST * whole) | (2 * norm(step) > radius)
+            # A small gradient may only hide a stiff direction, where the residual is still large.
+            left, whole = norms(residual + push(step), residual)
+            may_hide = (left > _LOOSEST * whole) & (2 * norm(step) <= radius)
+            is_done &= ~(may_hide & (request.is_strict | (job.m <= job.n)))
             return lax.cond(is_done, lambda: step, factorise)
 
         if space.is_bounded:
