@@ -171,6 +171,7 @@ def _any_root(job: Job, search: Search, outset: Outset, best: Fit) -> tuple[_Sta
     start = job.coordinates.reflect(point), Plan(is_dense=True, rebalances=True)
 
     is_good = best.leaves_nothing | (best.is_convincing & ~outset.wants_root)
+    is_good &= is_first | best.is_solved  # a root near a far start may be lost to rounding
     has_roots = (job.m <= job.n) & (job.cap >= job.n) & (not job.is_fit)
     is_wanted = ~is_good & (has_roots | outset.is_homogeneous) & (search.ending <= _SOUGHT_NEAR)
     return start, jnp.where(is_near, _SOUGHT_NEAR, _SOUGHT_ANYWHERE), is_wanted
