@@ -18,6 +18,7 @@ from bkjax._src.solver.solve import _solve, prepare
 from tests import reference
 
 A, b, c, x_true = reference.quadratic_data(0, dtype=np.float32)
+PRESETS = bkjax.nbk, bkjax.mrnbk, bkjax.abnbk_c, bkjax.abnbk_a, bkjax.abnbk_m
 
 
 def test_vmap_over_parameters_equals_separate_calls(x64):
@@ -148,11 +149,33 @@ def assert_ready_for_gpu(function, *arguments):
 
 @pytest.mark.parametrize(
     "method",
-    [None, bkjax.nbk(), bkjax.mrnbk(), bkjax.abnbk_c(), bkjax.abnbk_a()],
-    ids=["default", "nbk", "mrnbk", "abnbk_c", "abnbk_a"],
+    [None, *(preset() for preset in PRESETS), bkjax.Kaczmarz(bkjax.Quantile(0.8))],
+    ids=["default", *(preset.__name__ for preset in PRESETS), "quantile"],
 )
 def test_methods_lower_for_cuda(method):
     assert_ready_for_gpu(functools.partial(bkjax.solve, method=method), bkjax.Quadratic(A, b, c))
+
+
+def differentiated_fit(A, y):
+    options = {"loss": bkjax.Robust(), "mirror": bkjax.Box(-1, 1, 1.0), "max_nonzeros": 5}
+
+    def first(y):
+        sol = bkjax.solve(reference.linear, jnp.zeros(A.shape[1]), args=(A, y), **options)
+        return sol.x[0], sol
+
+    gradient, sol = jax.grad(first, has_aux=True)(y)
+    return gradient, bkjax.standard_errors(reference.linear, sol, args=(A, y))
+
+
+def complex_counts(A, y):
+    problem = bkjax.PhaseRetrieval(1j * A, y**2, intensity=True)
+    return bkjax.solve(problem, loss=bkjax.Poisson(y**2))
+
+
+@pytest.mark.parametrize("function", [differentiated_fit, complex_counts])
+def test_fits_lower_for_cuda(function):
+    """The size calls for every stage: propagation, thresholding and conjugate gradients too."""
+    assert_ready_for_gpu(function, *reference.linear_data(0, 80, 300)[:2])
 
 
 def test_progress_shows_a_bar_and_is_the_only_callback(capsys):
