@@ -32,6 +32,13 @@ def cache_home(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Each kernel takes some memory maps, and Linux allows a process only 65,530 by default."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def optimised():
     """`optimised(lowered)` compiles as users do, for tests of memory and of XLA's rewrites."""

@@ -95,7 +95,7 @@ def test_a_sparse_root_does_not_depend_on_any_unit(seed):
 
 
 def test_a_bare_and_a_jitted_call_agree():
-    A, x = MATRICES["wavelet"], spikes(5)
+    A, x = MATRICES["steps"], spikes(5, count=12)
     y = A @ x + np.random.default_rng(0).normal(0, 0.01, N)
     bare, jitted = solve(A, y), jax.jit(solve)(A, y)
     assert bare.steps > 20 and (bare.status, bare.steps) == (jitted.status, jitted.steps)

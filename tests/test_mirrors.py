@@ -22,7 +22,8 @@ class NegativePairs(bkjax.Shrinkage):
         return jnp.minimum(x, 0)
 
     def magnitude(self, x):
-        return jnp.repeat(jnp.hypot(x[::2], x[1::2]), 2)
+        squares = jnp.repeat(x[::2] ** 2 + x[1::2] ** 2, 2)
+        return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
 MIRRORS = {
