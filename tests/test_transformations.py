@@ -63,8 +63,8 @@ def test_calls_that_differ_only_in_numbers_compile_once(compilations):
 def test_an_easy_problem_compiles_one_small_program(compilations):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, 61, 17, 2, np.float32)[:3])
     with compilations() as names:
-        assert bkjax.solve(problem).success
-    assert names == ["jit(_open)"]
+        sol = bkjax.solve(problem)
+    assert sol.success and names == ["jit(_open)"]
 
 
 def test_equal_calls_are_equal_and_keys_matter():
