@@ -69,6 +69,19 @@ def test_the_smallest_equation_holds_too():
     assert_allclose(sol.x[2], expected, rtol=1e-8)
 
 
+def test_a_titration_keeps_its_tiny_amounts_positive_in_float32():
+    def F(x, base):
+        acid, ion, h, oh = x
+        return [acid + ion - 0.1, h + base - oh - ion, h * ion - 1.8e-5 * acid, h * oh - 1e-14]
+
+    for base in np.float32([0.03, 0.105, 0.11, 0.12, 0.2]):
+        charge = lambda h, base=float(base): h + base - 1e-14 / h - 0.1 / (1 + h / 1.8e-5)
+        expected = 10 ** optimize.brentq(lambda p, charge=charge: charge(10**p), -15, 0)
+        sol = bkjax.solve(F, np.float32([0.05, 0.05, 1e-7, 1e-7]), args=(np.array(base),))
+        assert sol.success
+        assert_allclose(sol.x[2], expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize("x0", [[0.6, 0.6, 3, 1e-3], [0, 0, 0, 0], [1.5, 1.5, 0, 0]])
 def test_a_stiff_circuit(x0):
     drop = lambda i: 0.026 * np.log1p(i / 1e-14) + 0.05 * np.log1p(i / 1e-9) + 4700 * i - 5

@@ -69,7 +69,7 @@ class Dense(Stepper):
         support = job.support(x) | ~request.is_held
         proposal = local._replace(scales=scales).step(job, model, request, support, _work(job))
 
-        stops_short = request.keeps_signs & (jnp.sign(proposal.point) == -jnp.sign(x))
+        stops_short = request.keeps_signs & (x != 0) & (proposal.point * jnp.sign(x) <= 0)
         proposal = proposal._replace(
             point=jnp.where(stops_short, job.eps**0.25 * x, proposal.point)
         )
@@ -79,7 +79,7 @@ class Dense(Stepper):
         peaks = jnp.maximum(memory.peaks, jnp.abs(x))
         has_vanished = jnp.abs(proposal.point) <= job.eps**0.75 * peaks
         is_steady = jnp.abs(proposal.point - x) <= job.eps**0.25 * jnp.abs(x)
-        snaps = has_vanished & jnp.all(has_vanished | is_steady)
+        snaps = has_vanished & jnp.all(has_vanished | is_steady) & ~request.keeps_signs
         point = job.coordinates.project(jnp.where(snaps, 0, proposal.point))
         memory = memory._replace(scales=scales * model.unit, peaks=jnp.where(snaps, 0, peaks))
         return proposal._replace(point=point), memory
