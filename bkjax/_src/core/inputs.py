@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bkjax._src.core import foreign
+from bkjax._src.core.buffers import aligned_empty
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 _RESCALE = "rescale the problem, or use float64 data with jax_enable_x64"
@@ -108,7 +109,11 @@ def finite_as(array: Any, dtype: np.dtype, name: str) -> Any:
     """`array` in `dtype`. Raises if it is known to hold NaN or inf, or to overflow."""
     require_finite(array, name)
     with np.errstate(over="ignore"):
-        converted = array.astype(dtype)
+        if isinstance(array, np.ndarray):  # a copy, since its owner may change the original
+            converted = aligned_empty(array.shape, dtype)
+            np.copyto(converted, array, casting="unsafe")
+        else:
+            converted = array.astype(dtype)
     if _is_known(converted) and array.dtype != dtype and not np.isfinite(converted).all():
         raise ValueError(f"{name} is too large for {converted.dtype}; {_RESCALE}")
     return converted

@@ -1,6 +1,7 @@
 """The map between a user's unknowns (any pytree) and the flat vector that methods work on."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -24,8 +25,8 @@ class Layout:
     @classmethod
     def of(cls, tree: Any) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        shapes = tuple(jnp.shape(leaf) for leaf in leaves)
-        return cls(structure, shapes, tuple(jnp.result_type(leaf) for leaf in leaves))
+        types = [jax.typeof(leaf) for leaf in leaves]
+        return cls(structure, tuple(t.shape for t in types), tuple(t.dtype for t in types))
 
     @property
     def size(self) -> int:
@@ -33,7 +34,7 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(*self.dtypes)
+        return functools.reduce(jnp.promote_types, self.dtypes)
 
     @property
     def real_dtype(self) -> np.dtype:

@@ -93,6 +93,23 @@ def largest(values: Array) -> tuple[Array, Array]:
     return lax.reduce((values, lax.iota("int32", values.size)), start, combine, (0,))
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, which fuses with its use. `jnp.diagonal` is a gather."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def take(values: Array, places: Array) -> Array:
+    """values[places], without the kernels that would check or wrap the places."""
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(vector: Array, places: Array, values: Array) -> Array:
+    """The vector with other values at these distinct places, likewise."""
+    return vector.at[places].set(
+        values, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def divide(a: Any, b: Any) -> Array:
     """a / b, and 0 where b is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

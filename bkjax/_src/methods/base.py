@@ -61,6 +61,7 @@ class Stage(NamedTuple):
 
     advance: Callable[[Any, Array], Any]  # from a state and the number of steps so far
     is_step: bool = True  # it evaluates F, and so counts toward `max_steps`
+    is_lean: bool = False  # it has too little scalar logic for `fuse_scalars` to pay
 
 
 class Method(Module):

@@ -128,7 +128,7 @@ class Coordinates:
             normal *= jnp.hypot(norm(jacobian.matvec(change)) / self.n**0.5, norm(residual))
         else:
             turn = self.split(1j * self.join(point))
-            seen, typical = norms(*jax.vmap(jacobian.matvec)(jnp.stack([turn, point])))
+            seen, typical = norms(jacobian.matvec(turn), jacobian.matvec(point))
             is_blind = seen <= jnp.finfo(self.dtype).eps ** 0.5 * typical
             normal = divide(turn, norm(point)) * jnp.where(
                 is_blind, divide(typical, norm(point)), 0

@@ -15,7 +15,8 @@ from bkjax._src.problems.jacobian import (
     take_sparse_columns,
 )
 
-_BLOCK = 2**20  # entries that are squared at a time
+_BLOCK = 2**16  # entries that are squared at a time: few enough to stay in cache
+_FEWEST_ROWS = 16  # in a block, or adding to the totals would be most of the work
 
 
 def times(left: Any, right: Any) -> Array:
@@ -29,7 +30,7 @@ def weigh_squares(shares: Array, A: Any) -> Array:
         parts = squares(A.data) * shares.at[:, rows].get(mode="fill", fill_value=0)
         totals = jnp.zeros((len(shares), A.shape[1]), shares.dtype)
         return totals.at[:, places].add(parts, mode="drop")
-    rows = min(max(_BLOCK // A.shape[1], 1), len(A))
+    rows = min(max(_BLOCK // A.shape[1], _FEWEST_ROWS), len(A))
     blocks, rest = divmod(len(A), rows)
 
     def part(first: Any, count: int) -> Array:

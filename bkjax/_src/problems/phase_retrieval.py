@@ -61,9 +61,8 @@ class PhaseRetrieval(Problem):
         vars(self).update(intensity=bool(intensity))
         enforce(self.requirements())
         with jax.ensure_compile_time_eval():
-            vars(self)["y"] = jax.device_put(magnitudes)
-            if not callable(A):
-                vars(self)["operator"] = jax.device_put(_matrix(A, magnitudes.shape, dtype))
+            data = None if callable(A) else _matrix(A, magnitudes.shape, dtype), magnitudes
+            vars(self)["operator"], vars(self)["y"] = jax.device_put(data, may_alias=True)
 
     @property
     def A(self) -> Any:

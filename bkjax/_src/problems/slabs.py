@@ -15,21 +15,19 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from bkjax._src.core.buffers import aligned_empty
 from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import dot
 
 # Slabs summed in one turn of the loop. Fewer rewrite the sum more often; more are read more slowly.
 _TURN = 4
-_ALIGNMENT = 64  # XLA takes over a host buffer without copying it only at this alignment
 _CHUNK = 2**19  # entries handled at a time on the host, few enough to stay in cache
 
 
 def from_host(A: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The slabs of A, in one pass and with no other copy of it. Raises if A is not finite."""
     m, n, _ = A.shape
-    buffer = np.empty(A.size * dtype.itemsize + _ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % _ALIGNMENT
-    slabs = buffer[start : start + A.size * dtype.itemsize].view(dtype).reshape(n, m, n)
+    slabs = aligned_empty((n, m, n), dtype)
     count = math.ceil(_CHUNK / n**2)
 
     def fill(first: int) -> None:

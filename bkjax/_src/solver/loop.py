@@ -82,6 +82,9 @@ class Run(Module):
     capacity: int = static()  # of the history; 0 for none
     progress: bool = static()
 
+    def __post_init__(self) -> None:
+        """Its parts are checked already, and a second look would take a tenth of a small solve."""
+
     def given_task(self) -> Task:
         """The solve as the user stated it, in flat vectors."""
         layout, stop = self.layout, self.stop
@@ -111,8 +114,8 @@ class Run(Module):
             return None
         # The bar is for the stages that take long.
         run = replace(self, method=opening, progress=False)
-        carry = run.resume(fuse_scalars(run._begin)())
-        return Opened(fuse_scalars(lambda: run.finish(carry, is_opening=True))(), carry.evaluations)
+        carry = run.resume(run._begin(is_opening=True))
+        return Opened(run.finish(carry, is_opening=True), carry.evaluations)
 
     def start(self) -> Carry:
         return self.start_after(self.open())
@@ -120,10 +123,11 @@ class Run(Module):
     def start_after(self, opened: Opened | None) -> Carry:
         return fuse_scalars(self._begin)(opened)
 
-    def _begin(self, opened: Opened | None = None) -> Carry:
+    def _begin(self, opened: Opened | None = None, is_opening: bool = False) -> Carry:
         task = self.task()
         state, evaluations, buffers = self.method.init(task), jnp.int32(0), None
-        is_valid = goes_on = satisfied((self, task.mirror)) & all_finite((self.x0, self.dual0))
+        starts = () if is_opening else (self.x0, self.dual0)
+        is_valid = goes_on = satisfied((self, task.mirror)) & all_finite(starts)
         if opened is not None:
             early, evaluations = opened
             x = self.layout.flatten(early.x)
@@ -167,7 +171,8 @@ class Run(Module):
 
         def pass_through(carry: Carry) -> Carry:
             for place, stage in stages.items():
-                turn = fuse_scalars(functools.partial(self._turn, task, place, stage))
+                turn = functools.partial(self._turn, task, place, stage)
+                turn = turn if stage.is_lean else fuse_scalars(turn)
                 carry = lax.while_loop(functools.partial(is_in, [place]), turn, carry)
             return carry
 
@@ -204,10 +209,10 @@ class Run(Module):
     def finish(self, carry: Carry, is_opening: bool = False) -> Solution:
         given, task = self.given_task(), self.task()
         iterate = self.method.answer(task, carry.state)
-        # Only invalid input leaves no finite point to return.
-        x, dual = (jnp.where(jnp.isfinite(v), v, 0) for v in (iterate.x, iterate.dual))
-        blame_data = False  # which an opening leaves to the method that takes over
-        if not is_opening:
+        x, dual, blame_data = iterate.x, iterate.dual, False
+        if not is_opening:  # which leaves faults to the method that takes over
+            # Only invalid input leaves no finite point to return.
+            x, dual = (jnp.where(jnp.isfinite(v), v, 0) for v in (x, dual))
             is_finite = jnp.isfinite(iterate.residual_norm)
             blame_data = lax.cond(is_finite, lambda: False, lambda: ~self.problem.has_finite_data())
         status = first_status(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.vectors import divide, norms, sums
+from bkjax._src.core.vectors import divide, largest, norms, sums
 from bkjax._src.methods.newton.job import Job, Size
 
 TIE = 3.0
@@ -91,16 +91,24 @@ class Fit(NamedTuple):
 
 
 def find_root(
-    job: Job, point: Array, size: Size, residual: Array, terms: Array, reference: Array, rows: Array
+    job: Job,
+    point: Array,
+    size: Size,
+    residual: Array,
+    terms: Array,
+    reference: Array,
+    rows: Array | None = None,
+    lengths: Array | None = None,
 ) -> Fit:
     """Test ‖F‖ ≤ atol + rtol·scale, and that each equation is small beside its own terms.
 
     `terms` is |J||x|, so the second test bounds the backward error of Oettli and Prager (1964).
     A steep J inflates the terms, so the scale is at most that of `reference`, a true value of F.
     `rows` are factors that bring the equations to one unit, or 0 while none are known.
+    `lengths` are the norms of the residual, the terms and the reference, if the caller has them.
     """
     task, terms = job.task, jnp.where(terms < jnp.inf, terms, 0)
-    length, response, limit = norms(residual, terms, reference)
+    length, response, limit = norms(residual, terms, reference) if lengths is None else lengths
     length = jnp.where(length < jnp.inf, length, jnp.inf)
     scale = jnp.where(limit > 0, jnp.fmin(limit, response), response)
     tolerance = task.atol + job.rtol * scale
@@ -108,8 +116,8 @@ def find_root(
     untouched = jnp.where(job.is_sparse & (2 * size.entries < job.m), response / job.m**0.5, 0)
     constants = jnp.where(jnp.abs(reference) < jnp.inf, jnp.abs(reference), 0)
     allowed = job.rtol * terms + job.eps * (constants + untouched)
-    each_holds = jnp.all(jnp.abs(residual) <= _LEEWAY * allowed)
-    if task.rtol is not None:
+    each_holds = largest(jnp.abs(residual) - _LEEWAY * allowed)[0] <= 0
+    if task.rtol is not None and rows is not None:
         # A given rtol bounds a norm, which noise in an untouched equation must not fail.
         balanced, balanced_scale = norms(rows * residual, rows * terms)
         each_holds |= (balanced_scale > 0) & (balanced <= job.rtol * balanced_scale)

@@ -24,7 +24,8 @@ class Size(NamedTuple):
 class Job:
     """A `Task`, as the default method sees it."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, asks_for_zeros: bool = False) -> None:
+        """With `asks_for_zeros`, a single λ is taken to be positive, which spares the test."""
         chart = chart_of(task.mirror)
         if chart is None:
             raise TypeError(
@@ -34,6 +35,8 @@ class Job:
             )
         if task.max_nonzeros is not None:  # a cap asks for zeros, even where the mirror does not
             chart = chart.penalising_some()
+        if asks_for_zeros and not jnp.ndim(chart.lam):
+            chart = chart._replace(lam=jnp.ones_like(chart.lam))
         self.task, self.eps = task, task.eps
         self.coordinates = space = Coordinates(task.system, chart)
         self.m, self.n, self.dtype = space.m, space.n, space.dtype
@@ -65,7 +68,7 @@ class Job:
     def size(self, support: Array) -> Size:
         counted = (support & self.penalised).astype(self.dtype)
         if not self.coordinates.is_grouped:
-            return Size(*sums(counted) * 2)
+            return Size(*sums(counted, counted))  # a lone sum would take three kernels
         entries, groups = sums(counted, counted / self.coordinates.group_sizes)
         return Size(entries, jnp.round(groups))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.probes import irregular
-from bkjax._src.core.vectors import norm
+from bkjax._src.core.vectors import norm, sums
 from bkjax._src.methods.newton.job import Job
 from bkjax._src.problems.base import Problem
 
@@ -25,34 +25,46 @@ class Outset(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, lazily: bool = False) -> "Outset":
-        """With `lazily`, a reference that `is_lazy` is left for the first step to fill in."""
+        """With `lazily`, F is evaluated as little as can be, and `after` makes up for that."""
         task, space = job.task, job.coordinates
         x0 = task.x0 if task.dual0 is None else task.mirror.primal(task.dual0)
         start = origin = space.origin
         is_given, is_homogeneous, has_origin = map(jnp.array, (False, False, True))
-        if x0 is None:
-            reference = (
-                jnp.zeros(job.m, job.dtype) if lazily and cls.is_lazy(job) else job.residual(origin)
-            )
+        moved = nonzeros = jnp.int32(0)
+        if x0 is None and lazily and not offers_starts(job):
+            reference, has_origin = jnp.zeros(job.m, job.dtype), ~has_origin
+        elif x0 is None:
+            reference = job.residual(origin)
         else:
             start = space.encode(x0)
-            near = space.project(start * (1 + irregular((job.n,), job.dtype) / 4))
-            at_origin, nearby = lax.map(job.residual, jnp.stack([origin, near]))
-            is_given, size = jnp.any(start != origin), norm(at_origin)
-            is_homogeneous, has_origin = is_given & (size == 0), (size > 0) & (size < jnp.inf)
+            if lazily:
+                at_origin = nearby = job.residual(origin)
+            else:
+                near = space.project(start * (1 + irregular((job.n,), job.dtype) / 4))
+                at_origin, nearby = lax.map(job.residual, jnp.stack([origin, near]))
+            values, faults = sums(at_origin != 0, ~jnp.isfinite(at_origin))
+            moved, nonzeros = sums(start != origin, start != 0)
+            is_given, has_origin = moved > 0, (values > 0) & (faults == 0)
+            is_homogeneous = is_given & (values == 0)
             reference = jnp.where(has_origin, at_origin, nearby)
 
         suggest = lambda: suggestion(job, 0, jnp.ones(job.m, job.dtype))
         suggests = offers_starts(job)
         if suggests:
             start = suggest() if x0 is None else lax.cond(is_given, lambda: start, suggest)
+            moved, nonzeros = sums(start != origin, start != 0)
         is_own = is_given | (not suggests)
         is_small = job.m >= job.n and job.n <= _FEW
         is_dense = is_small & (is_given | (job.m < 2 * job.n and not suggests))
         is_dense = ((is_dense | is_homogeneous) & (job.cap >= job.n)) | ~job.is_sparse
-        is_dense |= cls.looks_dense(job, start) & jnp.any(start != origin)
+        is_dense |= cls.looks_dense(job, nonzeros) & (moved > 0)
         wants_root = is_dense & is_own & (job.noise == 0) & ((job.m <= job.n) | is_homogeneous)
         return cls(start, reference, has_origin, is_homogeneous, ~is_own, is_dense, wants_root)
+
+    def after(self, residual: Array, is_first: Array) -> "Outset":
+        """A lazy outset, with the start's residual as the reference if it has no better."""
+        is_missing = is_first & ~self.has_origin
+        return self._replace(reference=jnp.where(is_missing, residual, self.reference))
 
     def centre(self, job: Job) -> Array:
         """The point around which to look: the origin, unless F tells nothing there."""
@@ -63,14 +75,9 @@ class Outset(NamedTuple):
         return self.wants_root & jnp.all(self.start >= 0) & jnp.any((self.start > 0) & (point < 0))
 
     @staticmethod
-    def is_lazy(job: Job) -> bool:
-        """Whether the start is sure to be the origin, so that its residual is the reference."""
-        return job.task.x0 is None and job.task.dual0 is None and not offers_starts(job)
-
-    @staticmethod
-    def looks_dense(job: Job, point: Array) -> Array:
+    def looks_dense(job: Job, nonzeros: Array) -> Array:
         """Whether a start is dense, and the equations enough to single out a dense root."""
-        return (2 * jnp.sum(point != 0) > job.n) & (job.m >= job.n) & (job.cap >= job.n)
+        return (2 * nonzeros > job.n) & (job.m >= job.n) & (job.cap >= job.n)
 
 
 def offers_starts(job: Job) -> bool:

@@ -255,7 +255,7 @@ def _propose(
     place = jnp.array(places, "int32")[turn]
     is_dense, has_steps = jnp.array([[p.is_dense, p.steps > 0] for p in proposers])[place]
     is_dense |= ~job.is_sparse | (
-        outset.looks_dense(job, point) & ~has_steps & ~best.leaves_nothing
+        outset.looks_dense(job, jnp.sum(point != 0)) & ~has_steps & ~best.leaves_nothing
     )
     # Dense starts take turns between the two ways to weigh, since each solves what the other can't.
     rebalances = (job.m <= job.n) & (search.counts[place] % 2 == 0)
