@@ -119,7 +119,8 @@ def _stands_out(job: Job, size: Size, gathered: Columns, gram: Array, faintest: 
     squares = diagonal(gram)[:k]
     effects = squares * (gathered.values - divide(gram[k, :k], squares)) ** 2
     if space.is_grouped:
-        labels, counts = (take(v, gathered.places) for v in (space.group_labels, space.group_sizes))
+        labels = take(space.group_labels, gathered.places)
+        counts = take(jnp.asarray(space.group_sizes), gathered.places)
         effects = jnp.sum(jnp.where(labels[:, None] == labels, effects, 0), axis=1) / counts**0.5
     criterion = Criterion(job.spare, job.whole.groups, job.m, gram[-1, -1], job.m * faintest)
     freedom = criterion.freedom(size.entries)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.probes import irregular
-from bkjax._src.core.vectors import divide, dot, sums
+from bkjax._src.core.vectors import diagonal, divide, dot, put, sums, take
 from bkjax._src.methods.coordinates import matrix_of
 from bkjax._src.methods.newton import stepwise
 from bkjax._src.methods.newton.job import Job, Size
@@ -31,6 +31,7 @@ _FEWEST, _AMPLE, _MOST = 64, 128, 512
 ROWS_A_COLUMN = 8  # a wide problem has about 2 log n equations, or more, for each nonzero
 _BYTES = 2**24  # that gathered columns may take, or as many as the problem's data do
 _LOOKAHEAD = 16  # a wrong cluster of correlated columns may take this many moves to undo
+_ALIKE = 0.5  # the cosine from which two columns may form such a cluster
 INFLATION = 5.0  # of a variance: the usual line above which columns are called collinear
 
 
@@ -68,7 +69,7 @@ class WorkingSet(Stepper):
             at, columns = lambda values: values, matrix_of(jacobian, x)
         else:
             places = _candidates(job, x, residual, jacobian, memory.probes)
-            at = lambda values: jnp.broadcast_to(values, job.n)[places]
+            at = lambda values: take(jnp.broadcast_to(values, job.n), places)
             columns = jacobian.columns(places, jnp.ones(k, job.dtype))
         values, start, optional = at(x), at(job.support(x)), at(job.penalised)
         is_pinned, signs = jnp.zeros_like(start), None
@@ -90,9 +91,9 @@ class WorkingSet(Stepper):
         gram, scales = _gram(columns, jnp.concatenate([target[None], fresh_probes(job)]), damping)
         is_felt = scales > 0
         rules = _rules(job, model, request, at, optional & is_felt, most, is_pinned)
-        subset = stepwise.select(
-            gram, start & is_felt, values * scales, rules._replace(signs=signs)
-        )
+        lookahead = jnp.where(request.is_strict, jnp.where(_has_twins(gram, k), _LOOKAHEAD, 1), 0)
+        rules = rules._replace(signs=signs, lookahead=lookahead)
+        subset = stepwise.select(gram, start & is_felt, values * scales, rules)
 
         fitted = subset.values.T * divide(1, scales)
         # An entry that F does not feel here has nothing to say for itself, nor against it.
@@ -103,7 +104,7 @@ class WorkingSet(Stepper):
         stride, extent = sums((scales * (moved - values)) ** 2, (scales * values) ** 2)
         terms = dot(jnp.abs(values), jnp.abs(columns))[: job.m]
         proposal = Proposal(
-            point=moved if k == job.n else jnp.zeros_like(x).at[places].set(moved),
+            point=moved if k == job.n else put(jnp.zeros_like(x), places, moved),
             predicted=predicted + model.offset,
             change=jnp.sqrt(change),
             stride=jnp.sqrt(stride),
@@ -134,11 +135,16 @@ def _gram(columns: Array, targets: Array, damping: Array) -> tuple[Array, Array]
     """The Gram matrix of the columns, at norm 1 and damped, and the targets; and their norms."""
     stacked = jnp.concatenate([columns, targets])
     gram, places = dot(stacked, stacked.T), jnp.arange(len(stacked))
-    norms = jnp.where(places < len(columns), jnp.sqrt(gram.ravel()[:: len(gram) + 1]), 1)
+    norms = jnp.where(places < len(columns), jnp.sqrt(diagonal(gram)), 1)
     inverse, is_damped = divide(1, norms), (places[:, None] == places) & (places < len(columns))
     return gram * inverse * inverse[:, None] + jnp.where(is_damped, damping, 0), norms[
         : len(columns)
     ]
+
+
+def _has_twins(gram: Array, k: int) -> Array:
+    """Whether any two of the k columns are alike."""
+    return jnp.any((jnp.abs(gram[:k, :k]) > _ALIKE) & ~jnp.eye(k, dtype=bool))
 
 
 def _rules(
@@ -166,5 +172,4 @@ def _rules(
         strict = criterion.cost(square, Size(entries, groups))
         return jnp.where(entries > job.cap, jnp.inf, jnp.where(request.is_strict, strict, generous))
 
-    lookahead = jnp.where(request.is_strict, _LOOKAHEAD, 0)
-    return stepwise.Rules(cost, optional, most, lookahead, criterion.floor, members=members)
+    return stepwise.Rules(cost, optional, most, 0, criterion.floor, members=members)
