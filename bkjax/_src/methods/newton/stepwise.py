@@ -43,8 +43,7 @@ class _State(NamedTuple):
     gram: Array
     chosen: Array
     pending: Array  # columns to sweep next
-    first: Array  # of those, or the number of columns if there is none
-    waiting: Array  # their number
+    waiting: Array  # their number, or −1 once no move is left
     lowest: Array  # the least square seen with each number of groups
     blur: Array  # the rounding error of the square
     best: Subset
@@ -63,11 +62,8 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
     members = None if rules.members is None else rules.members.astype(gram.dtype)
 
     def move(state: _State) -> _State:
-        # A turn sweeps one column, and decides on the next move only if no other is pending.
-        gram = sweep(state.gram, state.first, jnp.where(state.moves == 0, shifts, 0))
-        is_swept = places == state.first
-        chosen, left = state.chosen ^ is_swept, state.pending & ~is_swept
-        is_whole = state.waiting <= 1
+        """Decide on a move, unless the last is still under way, and sweep one of its columns."""
+        gram, chosen, is_whole = state.gram, state.chosen, state.waiting == 0
         pivots, pull = diagonal(gram)[:k], gram[k, :k]
         blur = jnp.maximum(state.blur, jnp.where(is_whole, tiny * jnp.abs(gram[k, k]), 0))
         square = gram[k, k] + blur
@@ -107,7 +103,7 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
         strays = (groups < best.groups + rules.lookahead) & (square > 2 * blur)
         pays = rules.cost(square - gain, entries + won, groups + 1) < best.cost
         adds = (gain > 0) & (entries + won <= rules.most) & (pays | strays)
-        pending = jnp.where(is_whole, jnp.where(removes, leaving, adds & entering), left)
+        pending = jnp.where(is_whole, jnp.where(removes, leaving, adds & entering), state.pending)
         if members is None:
             exchange = lambda: _exchange(gram, inside, outside, margin, rules.signs, pending)
             pending = lax.cond(
@@ -118,24 +114,21 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
         seen = jnp.where((sizes == groups) & is_feasible, square, jnp.inf)
         seen = jnp.where((sizes == groups - 1) & removes & is_feasible, square - saving, seen)
         lowest = jnp.minimum(state.lowest, seen)
-        moves = state.moves + is_whole
-        return _State(gram, chosen, pending, *_queue(pending), lowest, blur, best, moves)
+        (_, first), (count,) = largest(pending.astype(gram.dtype)), sums(pending)
+        first, moves = jnp.where(count > 0, first, k), state.moves + is_whole
+        gram, is_swept = sweep(gram, first, jnp.where(moves == 0, shifts, 0)), places == first
+        chosen, pending = chosen ^ is_swept, pending & ~is_swept
+        return _State(gram, chosen, pending, count - 1, lowest, blur, best, moves)
 
     def goes_on(state: _State) -> Array:
-        return (state.moves == 0) | ((state.waiting > 0) & (state.moves < _MOVES * k))
+        return (state.waiting >= 0) & (state.moves < _MOVES * k)
 
     best = Subset(jnp.zeros_like(gram[:k, k:]), zero + jnp.inf, zero, zero)
     lowest = jnp.full(k + 1, jnp.inf, gram.dtype)
     gram, chosen = sweep_in(gram, start, shifts)
     pending = start & ~chosen
-    first = _State(gram, chosen, pending, *_queue(pending), lowest, zero, best, jnp.int32(0))
+    first = _State(gram, chosen, pending, *sums(pending), lowest, zero, best, jnp.int32(0))
     return lax.while_loop(goes_on, fuse_scalars(move), first).best
-
-
-def _queue(mask: Array) -> tuple[Array, Array]:
-    """The first place of the mask, or its size if there is none, and how many there are."""
-    (found, first), (count,) = largest(jnp.where(mask, 1.0, 0.0)), sums(mask)
-    return jnp.where(found > 0, first, mask.size), count
 
 
 def _exchange(

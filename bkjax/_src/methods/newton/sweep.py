@@ -12,16 +12,24 @@ from bkjax._src.core.vectors import dot
 
 
 def sweep(gram: Array, j: Array, shifts: Array) -> Array:
-    """Sweep on column j, or on none if j is k, and add its shift to its value for the first target."""
+    """Sweep on column j, and add its shift to its value in the first fit. j = k changes nothing."""
     k, places = shifts.size, jnp.arange(len(gram))
     entry = lambda array: lax.dynamic_index_in_dim(array, j, 0, False, allow_negative_indices=False)
-    row, is_swept = entry(gram), (places == j) & (j < k)
-    pivot = entry(row)
-    inverse = jnp.where(j < k, 1 / jnp.where(pivot == 0, jnp.finfo(gram.dtype).eps, pivot), 0)
-    edge = jnp.where(is_swept, -inverse, row * jnp.abs(inverse))
-    edge += jnp.where(places == k, entry(shifts), 0)
-    inner = gram - (row * inverse)[:, None] * row
-    return jnp.where(is_swept[:, None], edge, jnp.where(is_swept, edge[:, None], inner))
+    row, shift, swept = entry(gram), entry(shifts), jnp.where(j < k, j, -1)
+    pivot = jnp.where(entry(row) == 0, jnp.finfo(gram.dtype).eps, entry(row))
+    size, sign = jnp.where(j < k, jnp.abs(pivot), jnp.inf), jnp.sign(pivot)
+    # XLA stores a quotient of vectors. It is ten times slower if it reads one along both axes.
+    divided = lambda by: (
+        jnp.where(places == swept, 1, row) / jnp.where(places == swept, -sign * by, by)
+    )
+    down, across = divided(size)[:, None], divided(sign)
+    rows, columns = (lax.broadcasted_iota("int32", gram.shape, axis) for axis in (0, 1))
+    others = jnp.where(
+        columns == swept, down + jnp.where(rows == k, shift, 0), gram - down * across
+    )
+    return jnp.where(
+        rows == swept, across * (sign / size) + jnp.where(places == k, shift, 0), others
+    )
 
 
 def sweep_in(gram: Array, subset: Array, shifts: Array) -> tuple[Array, Array]:
