@@ -12,7 +12,7 @@ from scipy import optimize
 
 import bkjax
 from bkjax._src.core.scalars import fuse_scalars
-from bkjax._src.methods.newton import criterion, propagation, stepwise, survey, trust_region
+from bkjax._src.methods.newton import criterion, propagation, stepwise, survey, sweep, trust_region
 from bkjax._src.methods.newton.criterion import Criterion, Fit
 from bkjax._src.methods.newton.job import Job, Size
 from bkjax._src.methods.newton.model import Model, Weighing
@@ -36,7 +36,6 @@ def square_left(A, y, columns):
 PRICE = 0.02
 
 
-@jax.jit
 def select(A, y, start):
     stacked = jnp.column_stack([A, y])
     cost = lambda square, entries, groups: square + PRICE * entries
@@ -44,7 +43,11 @@ def select(A, y, start):
     return stepwise.select(stacked.T @ stacked, start, jnp.zeros(10), rules)
 
 
-def test_stepwise_selection_finds_the_best_of_all_subsets():
+@pytest.mark.parametrize("platform", ["cpu", "accelerator"])
+def test_stepwise_selection_finds_the_best_of_all_subsets(platform, monkeypatch):
+    if platform == "accelerator":
+        monkeypatch.setattr(stepwise, "sweep_in", sweep.sweep_at_once)
+    compiled = jax.jit(lambda *args: select(*args))
     subsets = [s for size in range(6) for s in itertools.combinations(range(10), size)]
     for seed in range(8):
         rng = np.random.default_rng(seed)
@@ -52,9 +55,43 @@ def test_stepwise_selection_finds_the_best_of_all_subsets():
         A /= np.linalg.norm(A, axis=0)
         y = A[:, [2, 4, 7]] @ [2.0, -2.0, 1.5] + 0.02 * rng.standard_normal(30)
         best = min(subsets, key=lambda s, A=A, y=y: square_left(A, y, s) + PRICE * len(s))
-        values = select(A, y, rng.random(10) < 0.4).values[:, 0]
+        values = compiled(A, y, rng.random(10) < 0.4).values[:, 0]
         assert tuple(np.flatnonzero(values)) == best
         assert_allclose(values[values != 0], np.linalg.lstsq(A[:, best], y)[0], rtol=1e-8)
+
+
+def one_at_a_time(gram, subset, shifts):
+    for j in np.flatnonzero(subset):
+        gram = jax.jit(sweep.sweep)(gram, j, shifts)
+    return gram
+
+
+def test_both_ways_to_sweep_give_the_fit_its_inverse_and_its_residuals():
+    rng = np.random.default_rng(0)
+    data, shifts = rng.standard_normal((12, 8)), rng.standard_normal(6)
+    gram, subset = data.T @ data, np.array([1, 0, 1, 1, 0, 0], bool)
+    inside, rest = np.flatnonzero(subset), [1, 4, 5, 6, 7]
+    values = np.linalg.lstsq(data[:, inside], data[:, rest])[0]
+    left = data[:, rest] - data[:, inside] @ values
+    values[:, rest.index(6)] += shifts[inside]
+    at_once, swept = jax.jit(sweep.sweep_at_once)(gram, subset, shifts)
+    assert_array_equal(swept, subset)
+    for found in np.asarray(at_once), np.asarray(one_at_a_time(gram, subset, shifts)):
+        assert_allclose(found, found.T, atol=1e-12)
+        assert_allclose(found[np.ix_(inside, rest)], values)
+        assert_allclose(found[np.ix_(rest, rest)], left.T @ left)
+        assert_allclose(found[np.ix_(inside, inside)], -np.linalg.inv(gram[np.ix_(inside, inside)]))
+
+
+def test_a_second_sweep_undoes_the_first_and_a_failed_factorisation_does_nothing():
+    data = np.random.default_rng(1).standard_normal((12, 8))
+    gram, subset, shifts = data.T @ data, np.arange(6) < 3, np.zeros(6)
+    assert_allclose(one_at_a_time(one_at_a_time(gram, subset, shifts), subset, shifts), gram)
+    assert_array_equal(jax.jit(sweep.sweep)(gram, 6, shifts + 1), gram)
+    gram[1, 1] = -1
+    found, swept = jax.jit(sweep.sweep_at_once)(gram, subset, shifts)
+    assert_array_equal(found, gram)
+    assert not swept.any()
 
 
 def ill_conditioned(seed, condition):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bkjax
+from bkjax._src.core.buffers import aligned_empty
 from bkjax._src.problems import spectral_starts
 from tests import reference
 
@@ -72,3 +73,11 @@ def test_the_power_steps_find_numpys_eigenvector(dtype):
     expected = np.linalg.eigh(form if dtype == np.complex64 else form.real)[1][:, -1]
     start = spectral_starts.eigenvector(lambda v: A @ v, y, noise)
     assert bkjax.relative_error(start, np.linalg.norm(x) * expected, up_to_phase=True) < 1e-2
+
+
+def test_the_problem_keeps_its_data_when_the_caller_changes_theirs():
+    A, y = aligned_empty((64, 80), np.float32), aligned_empty((64,), np.float32)
+    A[:], y[:] = 1, 2
+    problem = bkjax.PhaseRetrieval(A, y)
+    A[:], y[:] = 0, 0
+    assert np.all(problem.A == 1) and np.all(problem.y == 2)

@@ -23,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _ARITHMETIC = "abs add div exp floor log log1p max min mul neg pow rem round sign sqrt square sub"
 _LOGIC = "and clamp convert_element_type eq ge gt is_finite le lt ne not or select_n xor"
 _ELEMENTWISE = frozenset(f"{_ARITHMETIC} {_LOGIC} integer_pow".split())
-_WORTHWHILE = 4  # operations; XLA does as well with fewer
+_WORTHWHILE = 16  # operations; XLA does as well with fewer
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_or": lax.bitwise_or, "reduce_and": lax.bitwise_and}
 _SCALAR, _VECTOR, _REDUCTION = _KINDS = range(3)
 
@@ -161,30 +161,18 @@ def _as_one_reduction(equations: list[Any], values: dict[Any, Any]) -> dict[Any,
 
 
 def _as_combiner(part: Any, inputs: list[Array]) -> list[Array]:
-    """The results of the scalar jaxpr `part`, from a reduction over copies of the inputs.
+    """The results of the scalar jaxpr `part`, from a reduction over two copies of the inputs."""
+    count = len(inputs)
+    blanks = [np.zeros((), name.aval.dtype) for name in (*part.invars, *part.outvars)]
 
-    Each operand costs time at every call, so a result takes the place of an input where it can.
-    """
-    scalars: list[Any] = list(inputs)
-    vacant, places = collections.defaultdict(list), []
-    for place, name in enumerate(part.invars):
-        vacant[name.aval.dtype].append(place)
-    for dtype in (name.aval.dtype for name in part.outvars):
-        if not vacant[dtype]:
-            vacant[dtype].append(len(scalars))
-            scalars.append(np.zeros((), dtype))
-        places.append(vacant[dtype].pop())
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        # The last operand tells a copy from the initial value, so any order gives one result.
+        values = [lax.select(left[-1], a, b) for a, b in zip(left[:count], right, strict=False)]
+        return [*values, *_inlined(part, values), left[-1] | right[-1]]
 
-    def combine(_: list[Array], right: list[Array]) -> list[Array]:
-        # The last operand tells results from inputs, so any order of combining gives the same.
-        *values, is_done = right
-        for place, result in zip(places, _inlined(part, values[: len(inputs)]), strict=True):
-            values[place] = lax.select(is_done, values[place], result)
-        return [*values, lax.full((), True)]
-
-    scalars.append(np.False_)
-    results = _reduce([lax.broadcast(value, (2,)) for value in scalars], scalars, combine)
-    return [results[place] for place in places]
+    scalars: list[Any] = [*inputs, *blanks[count:], np.True_]
+    operands = [lax.broadcast(value, (2,)) for value in scalars]
+    return _reduce(operands, [*blanks, np.False_], combine)[count:-1]
 
 
 def _inlined(jaxpr: Any, inputs: list[Any]) -> list[Any]:

@@ -4,6 +4,7 @@ slabs[j, i, k] = ½(A[i, j, k] + A[i, k, j]). Then Σⱼ xⱼ slabs[j] is the (m
 quadratic term, and each nonzero of x costs one contiguous slab.
 """
 
+import functools
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -47,6 +48,7 @@ def from_device(A: Array) -> Array:
     return 0.5 * A.transpose(1, 0, 2) + 0.5 * A.transpose(2, 0, 1)
 
 
+@functools.partial(jax.jit, inline=True)  # so that it is traced once
 def add_contraction(base: Array | None, slabs: Array, x: Array) -> Array:
     """base + Σⱼ xⱼ slabs[j], in the way that suits the platform. It has no derivative."""
     base = jnp.zeros(slabs.shape[1:], jnp.result_type(slabs, x)) if base is None else base

@@ -13,6 +13,7 @@ _RECENT = 5  # a step may climb to the highest of this many residuals (Grippo et
 _POOR, _GOOD = 0.25, 0.75  # shares of the predicted fall that came true (Moré, 1978)
 _EXACT = 1e-3  # a model that is this close has not been tested yet by the length of the step
 _SHORTEST, _LONGEST = 0.1, 0.5  # shares of a failed step to try next (ibid.)
+_RELEASE, _LEAP = 4.0, 10.0  # growth of the radius after a retreat, and after an exact step
 
 
 class Plan(NamedTuple):
@@ -49,11 +50,11 @@ class Region(NamedTuple):
         """The next radius, by how much of the predicted fall came true."""
         quality = jnp.where(self.predicted < 1, (1 - ratio**2) / (1 - self.predicted), 1)
         if chooses:  # a change of support has no natural length, so only a retreat sets a limit
-            return jnp.where(quality > _POOR, self.radius / _POOR, self.radius)
+            return jnp.where(quality > _POOR, self.radius * _RELEASE, self.radius)
         known = jnp.where(self.radius < jnp.inf, self.radius, self.stride)
         radius = jnp.where(quality > _GOOD, jnp.maximum(known, 2 * self.stride), known)
         radius = jnp.where(
-            jnp.abs(quality - 1) < _EXACT, jnp.maximum(known, self.stride / _SHORTEST), radius
+            jnp.abs(quality - 1) < _EXACT, jnp.maximum(known, self.stride * _LEAP), radius
         )
         radius = jnp.where(quality > _POOR, radius, self.stride / 2)
         return jnp.where(radius > 0, radius, self.radius)

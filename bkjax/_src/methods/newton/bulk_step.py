@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.probes import irregular
@@ -43,22 +44,22 @@ def width(job: Job) -> int:
     return min(working_set.width(job), max(_FEWEST, job.m // working_set.ROWS_A_COLUMN))
 
 
-def column_sizes(job: Job, jacobian: Jacobian) -> Array:
-    """Rough norms, up to a common factor. `Jacobian.column_sizes` takes far more kernels."""
+def column_squares(job: Job, jacobian: Jacobian) -> Array:
+    """Rough squared norms, up to a common factor. `column_sizes` takes far more kernels."""
     if isinstance(jacobian, DenseJacobian):
         rows = jnp.reshape(jacobian.factors, (-1, 1)) * jacobian.matrix
     else:
         rows = jax.vmap(jacobian.rmatvec)(irregular((_PROBES, job.coordinates.rows), job.dtype))
-    return jnp.sqrt(dot(jnp.ones(len(rows), job.dtype), rows**2))
+    return jnp.sum(rows**2, axis=0)
 
 
-def gather(job: Job, x: Array, residual: Array, jacobian: Jacobian, sizes: Array) -> Columns:
+def gather(job: Job, x: Array, residual: Array, jacobian: Jacobian, squares: Array) -> Columns:
     if width(job) == job.n:
         places, values, columns = jnp.arange(job.n), x, matrix_of(jacobian, x)
     else:
-        # A column of size 0, which F did not feel, leads the others as soon as it has a slope.
+        # A column of norm 0, which F did not feel, leads the others as soon as it has a slope.
         slopes = jacobian.rmatvec(residual)
-        scores = job.coordinates.magnitude(jnp.where(slopes == 0, 0, slopes / sizes))
+        scores = job.coordinates.magnitude(jnp.where(slopes == 0, 0, slopes * lax.rsqrt(squares)))
         scores = jnp.where(job.support(x), jnp.inf, jnp.minimum(scores, jnp.finfo("float32").max))
         places = lax.top_k(scores.astype("float32"), width(job))[1]  # quick in float32 alone
         values, columns = take(x, places), jacobian.columns(places, jnp.ones(len(places), x.dtype))
@@ -105,11 +106,15 @@ def step(
         chosen & ~(diagonal(factor) ** 2 >= least * squares),
     )
     has_room = k == job.n or (size.entries < k) & (left_out > 0)
+    # The squares are in the problem's own units, so refinement must see to extreme ones.
+    is_in_range = (faintest > jnp.finfo(job.dtype).tiny / job.eps) & (
+        stride + extent + energy < jnp.inf
+    )
     return Step(
         point=moved if k == job.n else put(x, places, moved),
         is_short=stride <= job.rtol**2 * extent,
         keeps_support=lost == 0,
-        is_plain=(collinear == 0) & has_room & (stride + extent < jnp.inf),
+        is_plain=(collinear == 0) & has_room & is_in_range,
     )
 
 
@@ -127,5 +132,5 @@ def _stands_out(job: Job, size: Size, gathered: Columns, gram: Array, faintest: 
     bar = generous_price(criterion, size) * jnp.maximum(gram[k, k], freedom * faintest) / freedom
     # A step from nothing must try something.
     is_ranked = k < job.n and not space.is_grouped
-    is_first = jnp.arange(k) == 0 if is_ranked else effects == largest(effects)[0]
+    is_first = np.arange(k) == 0 if is_ranked else effects == largest(effects)[0]
     return (effects > bar) | ((size.entries == 0) & is_first)

@@ -98,17 +98,15 @@ def find_root(
     terms: Array,
     reference: Array,
     rows: Array | None = None,
-    lengths: Array | None = None,
 ) -> Fit:
     """Test ‖F‖ ≤ atol + rtol·scale, and that each equation is small beside its own terms.
 
     `terms` is |J||x|, so the second test bounds the backward error of Oettli and Prager (1964).
     A steep J inflates the terms, so the scale is at most that of `reference`, a true value of F.
     `rows` are factors that bring the equations to one unit, or 0 while none are known.
-    `lengths` are the norms of the residual, the terms and the reference, if the caller has them.
     """
     task, terms = job.task, jnp.where(terms < jnp.inf, terms, 0)
-    length, response, limit = norms(residual, terms, reference) if lengths is None else lengths
+    length, response, limit = norms(residual, terms, reference)
     length = jnp.where(length < jnp.inf, length, jnp.inf)
     scale = jnp.where(limit > 0, jnp.fmin(limit, response), response)
     tolerance = task.atol + job.rtol * scale

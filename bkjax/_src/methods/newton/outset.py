@@ -19,6 +19,7 @@ class Outset(NamedTuple):
     reference: Array  # F(0) or, where that is 0 or not finite, F near the start
     has_origin: Array  # the reference is F(0)
     is_homogeneous: Array  # F(0) = 0, and the start is not 0
+    is_given: Array  # the user gave a start other than the origin
     is_suggested: Array  # the start is the problem's own
     is_dense: Array  # the first attempt fits every entry
     wants_root: Array  # the one near the start, sparse or not
@@ -59,12 +60,13 @@ class Outset(NamedTuple):
         is_dense = ((is_dense | is_homogeneous) & (job.cap >= job.n)) | ~job.is_sparse
         is_dense |= cls.looks_dense(job, nonzeros) & (moved > 0)
         wants_root = is_dense & is_own & (job.noise == 0) & ((job.m <= job.n) | is_homogeneous)
-        return cls(start, reference, has_origin, is_homogeneous, ~is_own, is_dense, wants_root)
+        flags = has_origin, is_homogeneous, is_given, ~is_own, is_dense, wants_root
+        return cls(start, reference, *flags)
 
     def after(self, residual: Array, is_first: Array) -> "Outset":
         """A lazy outset, with the start's residual as the reference if it has no better."""
-        is_missing = is_first & ~self.has_origin
-        return self._replace(reference=jnp.where(is_missing, residual, self.reference))
+        filled = jnp.where(self.has_origin, self.reference, residual)
+        return self._replace(reference=jnp.where(is_first, filled, self.reference))
 
     def centre(self, job: Job) -> Array:
         """The point around which to look: the origin, unless F tells nothing there."""

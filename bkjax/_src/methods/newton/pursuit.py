@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import sums
 from bkjax._src.methods.base import DONE, Iterate, Method, Stage, Task
 from bkjax._src.methods.newton import bulk_step, working_set
 from bkjax._src.methods.newton.criterion import find_root, is_sparse_enough
@@ -27,7 +26,7 @@ _CONVERGED, _STALLED = int(Status.CONVERGED), int(Status.STALLED)
 
 class _State(NamedTuple):
     trial: Array
-    sizes: Array  # of the columns at the start; they only decide which are looked at
+    squares: Array  # of the columns' norms at the start; they only decide which are looked at
     outset: Outset
     best: Array
     residual_norm: Array  # there
@@ -84,24 +83,18 @@ def _may_be_dense(job: Job) -> bool:
 
 
 def _advance(job: Job, state: _State, index: Array) -> _State:
-    x, sizes, is_first = state.trial, state.sizes, index == 0
+    x, squares, is_first = state.trial, state.squares, index == 0
     residual, jacobian = job.linearize(x)
     outset = state.outset.after(residual, is_first)
     is_dense = _may_be_dense(job) and outset.is_dense
     gauged, jacobian = job.coordinates.fix_gauge(x, residual, jacobian)
     if bulk_step.width(job) < job.n:
-        sizes = lax.cond(is_first, lambda: bulk_step.column_sizes(job, jacobian), lambda: sizes)
-    size, columns = job.size(job.support(x)), bulk_step.gather(job, x, gauged, jacobian, sizes)
+        squares = lax.cond(
+            is_first, lambda: bulk_step.column_squares(job, jacobian), lambda: squares
+        )
+    size, columns = job.size(job.support(x)), bulk_step.gather(job, x, gauged, jacobian, squares)
     step = bulk_step.step(job, x, size, columns, gauged, outset.reference, is_dense)
-
-    vectors = residual, columns.terms[: job.m], outset.reference
-    lengths = jnp.sqrt(jnp.stack(sums(*map(jnp.square, vectors))))
-    fit = find_root(job, x, size, *vectors, lengths=lengths)
-    # Squares are taken in the problem's own units here, so refinement must see to extreme ones.
-    length, response, data = lengths
-    least = float(jnp.finfo(job.dtype).tiny) ** 0.5 / job.eps**1.5
-    is_in_range = (jnp.maximum(length, response) > least) & (length + response + data < jnp.inf)
-    is_plain = step.is_plain & is_in_range
+    fit = find_root(job, x, size, residual, columns.terms[: job.m], outset.reference)
 
     # A step from within the tolerance is the last that is worth taking.
     was_root = state.residual_norm <= state.tolerance
@@ -110,16 +103,16 @@ def _advance(job: Job, state: _State, index: Array) -> _State:
     if _may_be_dense(job):
         is_near = (outset.wants_root | (job.m > job.n)) & ~outset.has_crossed(x)
         is_wanted = jnp.where(is_dense, is_near, is_wanted)
-    is_done = fit.is_root & is_wanted & is_plain & (is_settled | (index >= job.task.max_steps))
+    is_done = fit.is_root & is_wanted & step.is_plain & (is_settled | (index >= job.task.max_steps))
     has_fallen = fit.residual_norm < (1 - PROGRESS) * state.residual_norm
     misses = jnp.where(has_fallen, 0, state.misses + 1)
     # Newton's steps on every entry are sure of the root near the start only while they descend.
-    gives_up = (misses > jnp.where(is_dense, 0, _MISSES)) | (index >= _MOST_STEPS) | ~is_plain
+    gives_up = (misses > jnp.where(is_dense, 0, _MISSES)) | (index >= _MOST_STEPS) | ~step.is_plain
     status = jnp.where(is_done, _CONVERGED, jnp.where(gives_up, _STALLED, RUNNING))
     is_best = (fit.residual_norm < state.residual_norm) | (fit.residual_norm <= fit.tolerance)
     return _State(
         trial=step.point,
-        sizes=sizes,
+        squares=squares,
         outset=outset,
         best=jnp.where(is_best, x, state.best),
         residual_norm=jnp.where(is_best, fit.residual_norm, state.residual_norm),

@@ -163,8 +163,7 @@ def _again(job: Job, survey: Survey, outset: Outset, best: Fit) -> tuple[_Start,
 def _any_root(job: Job, search: Search, outset: Outset, best: Fit) -> tuple[_Start, Array, Array]:
     """A start for a root of any kind, its place in the ending, and whether one is called for."""
     is_first = search.ending == _SEARCHING
-    is_given = jnp.any(outset.start != job.coordinates.origin) & ~outset.is_suggested
-    is_near = is_first & is_given & ~outset.is_dense
+    is_near = is_first & outset.is_given & ~outset.is_dense
     typical = outset.centre(job) + search.survey.spreads
     point = jnp.where(is_first & jnp.any(best.point != 0), best.point, typical)
     point = jnp.where(outset.is_homogeneous, 0, jnp.where(is_near, outset.start, point))

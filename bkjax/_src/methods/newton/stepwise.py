@@ -127,7 +127,8 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
     lowest = jnp.full(k + 1, jnp.inf, gram.dtype)
     gram, chosen = sweep_in(gram, start, shifts)
     pending = start & ~chosen
-    first = _State(gram, chosen, pending, *sums(pending), lowest, zero, best, jnp.int32(0))
+    (waiting,) = sums(pending)
+    first = _State(gram, chosen, pending, waiting, lowest, zero, best, jnp.int32(0))
     return lax.while_loop(goes_on, fuse_scalars(move), first).best
 
 

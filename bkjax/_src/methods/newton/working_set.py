@@ -90,10 +90,10 @@ class WorkingSet(Stepper):
         damping = jnp.clip(0.25 / request.radius**2, BLUR * job.eps, 1)
         gram, scales = _gram(columns, jnp.concatenate([target[None], fresh_probes(job)]), damping)
         is_felt = scales > 0
-        rules = _rules(job, model, request, at, optional & is_felt, most, is_pinned)
-        lookahead = jnp.where(request.is_strict, jnp.where(_has_twins(gram, k), _LOOKAHEAD, 1), 0)
-        rules = rules._replace(signs=signs, lookahead=lookahead)
-        subset = stepwise.select(gram, start & is_felt, values * scales, rules)
+        rules = _rules(job, model, request, gram[:k, :k], at, optional & is_felt, most, is_pinned)
+        subset = stepwise.select(
+            gram, start & is_felt, values * scales, rules._replace(signs=signs)
+        )
 
         fitted = subset.values.T * divide(1, scales)
         # An entry that F does not feel here has nothing to say for itself, nor against it.
@@ -142,15 +142,11 @@ def _gram(columns: Array, targets: Array, damping: Array) -> tuple[Array, Array]
     ]
 
 
-def _has_twins(gram: Array, k: int) -> Array:
-    """Whether any two of the k columns are alike."""
-    return jnp.any((jnp.abs(gram[:k, :k]) > _ALIKE) & ~jnp.eye(k, dtype=bool))
-
-
 def _rules(
     job: Job,
     model: Model,
     request: Request,
+    cosines: Array,
     at: Callable[[Any], Array],
     optional: Array,
     most: Array,
@@ -172,4 +168,6 @@ def _rules(
         strict = criterion.cost(square, Size(entries, groups))
         return jnp.where(entries > job.cap, jnp.inf, jnp.where(request.is_strict, strict, generous))
 
-    return stepwise.Rules(cost, optional, most, 0, criterion.floor, members=members)
+    has_clusters = jnp.any((jnp.abs(cosines) > _ALIKE) & ~jnp.eye(len(cosines), dtype=bool))
+    lookahead = jnp.where(request.is_strict, jnp.where(has_clusters, _LOOKAHEAD, 1), 0)
+    return stepwise.Rules(cost, optional, most, lookahead, criterion.floor, members=members)
