@@ -18,7 +18,7 @@ from benchmarks import plain, rivals
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, duration, relative_error, timed
 from benchmarks.rivals import JAXOPT, OPTIMISTIX, OURS, RIVALS, SCIPY, THRESHOLDED
 
-ROUNDS = 3
+ROUNDS = 5
 SENSOR_LASSO = rivals.Lasso(0.3, 200, 1e-4)  # its residuals are small, and so must the tolerance be
 LIBRARIES = ("bkjax", "optimistix", "jaxopt", "scipy.optimize")
 
@@ -114,7 +114,7 @@ def main() -> None:
     }
     if not report.quick:
         columns["(1000, 500)"] = column(quadratic(1000, 500, 50), everyone, rounds)
-    columns["(20, 100), a whole search"] = column(quadratic(20, 100, 10), [OURS], rounds)
+    columns["(20, 100), a whole search"] = column(quadratic(20, 100, 10), [OURS], min(rounds, 3))
     lines = [[name, *(cells.get(name, "") for cells in columns.values())] for name in everyone]
     report.table("first-call", ["from raw arrays", *columns], lines)
     seconds = [duration(import_seconds(library)) for library in LIBRARIES]

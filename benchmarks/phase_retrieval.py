@@ -91,7 +91,9 @@ def run(solver: Any, problems: list[Any], *settings: Any) -> tuple[np.ndarray, n
     return np.array(good), np.array([seconds for _, seconds, _ in runs])
 
 
-def compare(kind: str, m: int, count: int, max_steps: int) -> tuple[list[str], list[str]]:
+def compare(
+    report: Report, kind: str, m: int, count: int, max_steps: int
+) -> tuple[list[str], list[str]]:
     """A row of the table of rates, and one of the table of times."""
     problems = draw(kind, m, range(FIRST_SEED, FIRST_SEED + count))
     # Magnitudes in the wrong order fit no sparse signal, so this compiles the search too.
@@ -100,8 +102,13 @@ def compare(kind: str, m: int, count: int, max_steps: int) -> tuple[list[str], l
     good, seconds = run(ours, problems, max_steps)
     singles = (run(sparta, problems, gamma) for gamma in TRUNCATIONS)
     once, once_seconds = max(singles, key=lambda single: single[0].sum())
-    again = run(restarted, problems, RESTART_TRUNCATION, seconds.max())[0]
-    rates = [*(f"{v.mean():.0%}" for v in (good, once, again)), duration(seconds.max())]
+
+    def with_restarts() -> list[str]:
+        again = run(restarted, problems, RESTART_TRUNCATION, seconds.max())[0]
+        return [f"{again.mean():.0%}", duration(seconds.max())]
+
+    rates = [f"{v.mean():.0%}" for v in (good, once)]
+    rates += report.kept(f"phase-retrieval-{kind}-{m}", with_restarts)
     both, times = good & once, ["", "", ""]
     if both.any():
         mine, theirs = np.median(seconds[both]), np.median(once_seconds[both])
@@ -114,7 +121,7 @@ def compare(kind: str, m: int, count: int, max_steps: int) -> tuple[list[str], l
 def main() -> None:
     report = Report(__doc__)
     rows, count, max_steps = (ROWS[-2:], 8, 60) if report.quick else (ROWS, 100, 1000)
-    found = {row: compare(*row, count, max_steps) for row in rows}
+    found = {row: compare(report, *row, count, max_steps) for row in rows}
     headers = {
         "phase-retrieval": ["bkjax", "SPARTA†", "SPARTA with restarts†", "its time limit"],
         "phase-retrieval-time": ["both solve", "bkjax", "SPARTA†", "ratio", "bkjax compiling"],
