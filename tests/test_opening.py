@@ -80,3 +80,10 @@ def test_the_last_step_allowed_may_end_at_a_root():
     runs = [opening(linear_run(A, A @ x, max_steps=limit)) for limit in range(steps + 1)]
     within = [np.linalg.norm(A @ (sol.x - x)) <= sol.tolerance for sol in runs]
     assert [bool(sol.success) for sol in runs] == within and within[-1] and not within[0]
+
+
+def test_a_start_at_a_root_needs_no_step_even_among_columns_that_are_alike():
+    A, _ = draw(0)
+    A[:, 1] = A[:, 0] + 0.01 * A[:, 1]
+    x = np.where(np.arange(N) < 2, 1, 0).astype(np.float32)
+    assert opening(linear_run(A, A @ x, x, max_steps=0)).status == bkjax.Status.CONVERGED

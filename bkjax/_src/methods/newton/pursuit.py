@@ -89,9 +89,8 @@ def _advance(job: Job, state: _State, index: Array) -> _State:
     is_dense = _may_be_dense(job) and outset.is_dense
     gauged, jacobian = job.coordinates.fix_gauge(x, residual, jacobian)
     if bulk_step.width(job) < job.n:
-        squares = lax.cond(
-            is_first, lambda: bulk_step.column_squares(job, jacobian), lambda: squares
-        )
+        measure = functools.partial(bulk_step.column_squares, job, jacobian)
+        squares = lax.cond(is_first, measure, lambda: state.squares)
     size, columns = job.size(job.support(x)), bulk_step.gather(job, x, gauged, jacobian, squares)
     step = bulk_step.step(job, x, size, columns, gauged, outset.reference, is_dense)
     fit = find_root(job, x, size, residual, columns.terms[: job.m], outset.reference)
@@ -103,7 +102,10 @@ def _advance(job: Job, state: _State, index: Array) -> _State:
     if _may_be_dense(job):
         is_near = (outset.wants_root | (job.m > job.n)) & ~outset.has_crossed(x)
         is_wanted = jnp.where(is_dense, is_near, is_wanted)
-    is_done = fit.is_root & is_wanted & step.is_plain & (is_settled | (index >= job.task.max_steps))
+    # Out of steps at a root, only its polish is missing.
+    will_do = is_sparse_enough(job, fit) | (job.m >= job.n)
+    is_last = index >= job.task.max_steps
+    is_done = fit.is_root & jnp.where(is_last, will_do, is_wanted & is_settled & step.is_plain)
     has_fallen = fit.residual_norm < (1 - PROGRESS) * state.residual_norm
     misses = jnp.where(has_fallen, 0, state.misses + 1)
     # Newton's steps on every entry are sure of the root near the start only while they descend.
