@@ -57,8 +57,8 @@ _MESSAGES = {
         "be the signal. Try more equations, a larger max_steps or another key."
     ),
     Status.MAX_STEPS: (
-        "No root was found in max_steps steps. Try a larger max_steps or another start; if the "
-        "data are noisy, pass noise or a loss. The equations may have no root."
+        "No root or converged fit was found in max_steps steps. Try a larger max_steps or another "
+        "start. The equations may have no root: noisy data need noise or a loss."
     ),
     Status.STALLED: (
         "The residual stopped falling above the tolerance; x is the best fit that was found. If "
