@@ -16,7 +16,9 @@ gc.set_threshold(100_000)  # tracing makes many objects, and next to no cycles
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in parallel workers, its threads only wait on each other
 _OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)  # later releases have only the slower ones
 if _OLD_EMITTERS:
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    # Splitting a program for parallel compiling only adds work when every core has its own worker.
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {_FLAGS}"
 
 _compiled = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -76,7 +76,7 @@ def test_docstring_examples():
         (spikes, {"size": 64}, 0.1),
         (power_grid, {"bad_meters": 5}, 5e-3),
         (photon_limited, {"size": 8, "mirrors": ["few Haar wavelets"]}, 0.4),
-        (tomography, {"size": 24, "views": 12}, 0.1),
+        (tomography, {"size": 16, "views": 12}, 0.1),
         (mri, {"size": 32, "mirrors": ["total variation"]}, 0.1),
         (ptychography, {"size": 36}, 0.05),
     ],

@@ -57,14 +57,18 @@ def debugging():
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("name", METHODS)
 def test_a_healthy_solve_raises_no_alarm(name, job):
-    """The modes are on together, and a bare call and a transformed one each compile once."""
+    """The modes are on together, for a bare call and a transformed one."""
     (y, loss), method = JOBS[job], METHODS[name]
-    answer = jax.checkpoint(lambda y: solve(method, loss, y).x)
+    answer, ys = jax.checkpoint(lambda y: solve(method, loss, y).x), np.stack([y, -y])
     with debugging():
         sol = solve(method, loss, y)
-        both = jax.jit(in_shard_map(answer))(np.stack([y, -y]))
+        transformed = jax.jit(in_shard_map(answer))
+        if job == "fit":
+            assert_allclose(transformed(ys), [X, -X], atol=0.02)
+        else:  # the transformations raise their errors in tracing, so one job need not compile
+            assert transformed.eval_shape(ys).shape == (2, 12)
     assert sol.success
-    assert_allclose([sol.x, *both], [X, X, -X], atol=0.02)
+    assert_allclose(sol.x, X, atol=0.02)
 
 
 def test_gradients_inside_shard_map_are_summed_over_devices_once():

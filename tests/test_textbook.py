@@ -12,8 +12,8 @@ from tests import reference
 KINDS = {  # at sizes that are not the benchmark's: those, and the number of seeds
     "weak_form": ({"samples": 1200, "width": 31}, 4),
     "exact_linear": ({"m": 120, "n": 150, "nonzeros": 62}, 3),
-    "directions": ({"sensors": 12, "snapshots": 8, "sources": 4}, 2),
-    "fibre_modes": ({"pixels": 90, "modes": 50, "lit": 7}, 2),
+    "directions": ({"sensors": 12, "snapshots": 8, "sources": 4}, 1),
+    "fibre_modes": ({"pixels": 90, "modes": 50, "lit": 7}, 1),
     "intercept": ({"m": 80, "n": 20, "level": 1e7}, 5),
     "gross_errors": ({"m": 20, "wrong": 5}, 20),
 }

@@ -130,8 +130,9 @@ def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, co
             fits.append((misfit[0], np.linalg.norm(fit - x) / np.linalg.norm(x)))
         return min(fits)[1]
 
+    options = {"method": bkjax.Stepwise(), "progress": False}
     with compilations() as names:
-        bkjax.sweep(measure, key, 3, {"max_nonzeros": [1, 2]}, tmp_path, progress=False)
+        bkjax.sweep(measure, key, 3, {"max_nonzeros": [1, 2]}, tmp_path, **options)
     assert names.count("jit(open_queue)") == 1
     for size, result in enumerate(bkjax.Sweep.load(tmp_path).results, 1):
         assert result.success.all() and set(result.status) == {bkjax.Status.FITTED}
