@@ -65,7 +65,8 @@ def run_row(row: Row, number: int, seeds: int, names: list[str]) -> Results:
             found["error"] = np.linalg.norm(np.asarray(sol.x) - np.asarray(x_true))
             found["error"] /= np.linalg.norm(x_true)
             for quantity, value in (found | vars(sol.history)).items():
-                records.setdefault(f"{name}/{quantity}", []).append(value)
+                if value is not None:  # a field that this method does not record
+                    records.setdefault(f"{name}/{quantity}", []).append(value)
         del problem, arguments  # or two tensors would be held while the next is made
     return {name: np.array(values) for name, values in records.items()}
 
