@@ -125,7 +125,7 @@ def test_the_dual_carries_on_from_max_steps(mapped):
     assert errors[2] < errors[1] / 2 < errors[0] / 4
 
 
-def test_the_next_chunk_is_read_meanwhile_and_ctrl_c_ends_the_solve(mapped, monkeypatch):
+def test_the_next_chunk_is_read_meanwhile_and_ctrl_c_ends_the_solve(mapped, monkeypatch, capsys):
     reads, has_read_on, read = [], threading.Event(), disk.read
 
     def counted(*arguments):
@@ -147,6 +147,7 @@ def test_the_next_chunk_is_read_meanwhile_and_ctrl_c_ends_the_solve(mapped, monk
     finally:
         signal.signal(signal.SIGINT, handler)
     assert len(reads) == 2 * len(DATA) and not any(thread.is_alive() for thread in reads)
+    assert capsys.readouterr().err.endswith("]\n")  # the bar is closed
 
 
 def resident_bytes(path):

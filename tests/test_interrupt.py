@@ -16,6 +16,10 @@ ROOTLESS = bkjax.PhaseRetrieval(rng.standard_normal((400, 100), "f"), rng.random
 ENDLESS = {"method": bkjax.nbk(), "max_steps": 10**8}
 
 
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
 def study(schedule):
     make = lambda key: (ROOTLESS, np.ones(100, "f"))
     return bkjax.trials(make, 0, 2, schedule=schedule, **ENDLESS)
@@ -45,3 +49,10 @@ def test_ctrl_c_ends_one_long_solve(work, monkeypatch):
         press.cancel()
         signal.signal(signal.SIGINT, handler)
     assert time.perf_counter() - calls[7] < _PATIENCE
+
+
+def test_ctrl_c_closes_the_bar(monkeypatch, capsys):
+    monkeypatch.setattr(Pace, "learn", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        bkjax.solve(ROOTLESS, progress=True, **ENDLESS)
+    assert capsys.readouterr().err.endswith("]\n")  # an open bar keeps the cursor on its line

@@ -1,6 +1,8 @@
 """A progress bar for a running solve. It is the only host callback, and off by default."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -44,7 +46,23 @@ def update_bar(number: Array, index: Array, iterate: Iterate, ended: Array) -> N
         bar.set_postfix(residual=f"{float(residual_norm):.2e}", **work, refresh=False)
         bar.update(max(int(index) - bar.n, 0))
         if ended:
-            _bars.pop(int(number)).close()
+            _close(number)
 
     passes = None if iterate.sampled is None else iterate.sampled.passes
     jax.debug.callback(update, number, index, iterate.residual_norm, passes, ended)
+
+
+@contextlib.contextmanager
+def closed_on_error(number: Array | None) -> Iterator[None]:
+    """The last step closes the bar, but Ctrl-C or an error may end a solve before that step."""
+    try:
+        yield
+    except BaseException:
+        if number is not None:
+            _close(number)
+        raise
+
+
+def _close(number: Any) -> None:
+    if (bar := _bars.pop(int(number), None)) is not None:
+        bar.close()

@@ -19,6 +19,7 @@ from bkjax._src.core.status import is_success
 from bkjax._src.methods.base import DONE
 from bkjax._src.solver.loop import Carry, Opened, Run
 from bkjax._src.solver.penalised import named_method
+from bkjax._src.solver.progress import closed_on_error
 from bkjax._src.solver.solution import Solution
 
 _SLICE = 0.25  # seconds that a call should take
@@ -55,7 +56,9 @@ def in_stages(run: Run) -> Solution:
         return opened.solution
     # A stage's state may hold NaN from a trial point that was turned down.
     with jax.debug_nans(False):
-        carry = _to_the_end(run, _start(run, opened), size_in_bytes(leaves))
+        carry = _start(run, opened)
+        with closed_on_error(carry.bar):
+            carry = _to_the_end(run, carry, size_in_bytes(leaves))
     solution = _finish(run, carry)
     is_unpenalised = solution.weight is not None and not named_method(run) and solution.weight == 0
     return replace(solution, weight=None) if is_unpenalised else solution

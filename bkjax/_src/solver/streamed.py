@@ -16,6 +16,7 @@ from bkjax._src.methods.sampling.batches import Batches, even_width
 from bkjax._src.methods.sampling.reading import Reader, Reading, Site
 from bkjax._src.problems.blocks import ON_DISK, Blocks
 from bkjax._src.solver.loop import Carry, Run
+from bkjax._src.solver.progress import closed_on_error
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.staged import is_tracing
 
@@ -59,7 +60,7 @@ def from_disk(run: Run) -> Solution:
     fed = replace(method, _is_fed=True)
     run = jax.device_put(replace(run, problem=problem.without_data(), method=fed))
     carry = _start(run)
-    with ThreadPoolExecutor(1) as pool, jax.debug_nans(False):
+    with closed_on_error(carry.bar), ThreadPoolExecutor(1) as pool, jax.debug_nans(False):
         chunks = _Chunks(problem, method.batch, pool)
         while carry.running:
             carry = _count_step(run, carry._replace(state=_feed(run, carry, chunks)))
