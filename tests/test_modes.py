@@ -59,16 +59,12 @@ def debugging():
 def test_a_healthy_solve_raises_no_alarm(name, job):
     """The modes are on together, for a bare call and a transformed one."""
     (y, loss), method = JOBS[job], METHODS[name]
-    answer, ys = jax.checkpoint(lambda y: solve(method, loss, y).x), np.stack([y, -y])
+    answer = jax.checkpoint(lambda y: solve(method, loss, y).x)
     with debugging():
         sol = solve(method, loss, y)
-        transformed = jax.jit(in_shard_map(answer))
-        if job == "fit":
-            assert_allclose(transformed(ys), [X, -X], atol=0.02)
-        else:  # the transformations raise their errors in tracing, so one job need not compile
-            assert transformed.eval_shape(ys).shape == (2, 12)
+        both = jax.jit(in_shard_map(answer))(np.stack([y, -y]))
     assert sol.success
-    assert_allclose(sol.x, X, atol=0.02)
+    assert_allclose([sol.x, *np.asarray(both)], [X, X, -X], atol=0.02)
 
 
 def test_gradients_inside_shard_map_are_summed_over_devices_once():
