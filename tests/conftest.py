@@ -12,7 +12,7 @@ jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_traceback_in_locations_limit", 0)  # which take a third of the lowering
-gc.set_threshold(100_000)  # tracing makes many objects, and next to no cycles
+gc.disable()  # tracing makes many objects, and next to no cycles; each test ends with a collection
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in parallel workers, its threads only wait on each other
 _OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)  # later releases have only the slower ones
 if _OLD_EMITTERS:
@@ -35,6 +35,14 @@ def cache_home(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
         yield
+
+
+@pytest.fixture(autouse=True)
+def short_collections():
+    """A collection walks only over this test's objects. JAX's leak check makes many collections."""
+    gc.freeze()
+    yield
+    gc.collect()
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -19,6 +19,11 @@ def quadratic(A, b, c):
     return bkjax.Quadratic(*(None if v is None else v.astype(np.float32) for v in (A, b, c)))
 
 
+def from_zeros(A, b, c, **options):
+    """Zeros mean no start, and share their programs with the tests that do give a start."""
+    return bkjax.solve(quadratic(A, b, c), np.zeros(100), **options)
+
+
 def test_recovers_with_few_equations_and_exact_zeros():
     recovered = 0
     for seed in range(20):
@@ -46,7 +51,7 @@ def test_units_do_not_matter(x_unit, f_unit, spread):
     for seed in range(4):
         A, b, c, x = data(seed)
         w = f_unit * 10 ** np.random.default_rng(seed).uniform(-spread, spread, len(c))
-        sol = bkjax.solve(quadratic((A.T * w).T / x_unit**2, (b.T * w).T / x_unit, c * w))
+        sol = from_zeros((A.T * w).T / x_unit**2, (b.T * w).T / x_unit, c * w)
         assert sol.success and bkjax.relative_error(sol.x / x_unit, x) < 1e-4
 
 
@@ -61,7 +66,7 @@ def test_gradients_that_differ_by_accident_set_no_weights():
 def test_escapes_the_mirror_image_when_the_linear_term_is_faint():
     for seed in range(8):
         A, b, _, x = data(seed)
-        sol = bkjax.solve(quadratic(A, b / 1000, -reference.residual(A, b / 1000, 0, x)))
+        sol = from_zeros(A, b / 1000, -reference.residual(A, b / 1000, 0, x))
         assert sol.success and bkjax.relative_error(sol.x, x) < 1e-4
 
 
@@ -72,7 +77,7 @@ def test_noise_ends_the_run_near_the_oracle(told):
         A, b, c, x = data(seed)
         level, support = 0.01 * np.linalg.norm(c), x != 0
         c = c + level / 80**0.5 * np.random.default_rng(100 + seed).standard_normal(80)
-        sol = bkjax.solve(quadratic(A, b, c), noise=level if told else None)
+        sol = from_zeros(A, b, c, noise=level if told else None)
         assert sol.status == (Status.NOISE_LEVEL if told else Status.STALLED) and sol.steps < 300
         restricted = A[:, support][:, :, support], b[:, support], c
         oracle = optimize.least_squares(
@@ -94,7 +99,7 @@ def test_the_start_cannot_fool_the_stop():
 
 def test_gives_up_with_its_best_point():
     A, b, c, _ = data(0)
-    sol = bkjax.solve(quadratic(A, b, c), max_steps=4)
+    sol = from_zeros(A, b, c, max_steps=4)
     assert sol.status == Status.MAX_STEPS and sol.steps == 4
     assert_allclose(sol.residual_norm, np.linalg.norm(reference.residual(A, b, c, sol.x)), 1e-4)
     assert sol.residual_norm <= np.linalg.norm(c) * (1 + 1e-6)

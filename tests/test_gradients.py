@@ -159,8 +159,11 @@ class Tukey(bkjax.Loss):
         return self.width**2 / 3 * (1 - jnp.maximum(1 - (residual / self.width) ** 2, 0) ** 3)
 
 
+residual_scale = jax.jit(lambda loss, F: loss.residual_scale(F, 2))
+
+
 def robust_slope(F, sigma):
-    scale = float(bkjax.Robust(sigma).residual_scale(F, 2))
+    scale = float(residual_scale(bkjax.Robust(sigma), F))
     return F / sigma**2 * (2 / (1 + np.maximum((F / sigma / scale / 3) ** 2, 1))) ** 2
 
 

@@ -12,7 +12,6 @@ from tests import reference
 KINDS = {  # at sizes that are not the benchmark's: those, and the number of seeds
     "weak_form": ({"samples": 1200, "width": 31}, 4),
     "exact_linear": ({"m": 120, "n": 150, "nonzeros": 62}, 3),
-    "directions": ({"sensors": 12, "snapshots": 8, "sources": 4}, 1),
     "fibre_modes": ({"pixels": 90, "modes": 50, "lit": 7}, 1),
     "intercept": ({"m": 80, "n": 20, "level": 1e7}, 5),
     "gross_errors": ({"m": 20, "wrong": 5}, 20),
@@ -24,6 +23,11 @@ def test_kinds(name, x64):
     sizes, seeds = KINDS[name]
     cases = [getattr(neighbours, name)(np.random.default_rng(s), **sizes) for s in range(seeds)]
     assert all(case.is_right(np.asarray(case.solve().x)) for case in cases)
+
+
+def test_directions_of_arrival(x64):
+    case = neighbours.directions(np.random.default_rng(0), sensors=12, sources=4)
+    assert case.is_right(np.asarray(case.solve(max_steps=200).x))
 
 
 def test_a_dense_root_of_fourier_magnitudes_neither_ends_the_search_nor_is_identified(x64):
