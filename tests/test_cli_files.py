@@ -195,6 +195,13 @@ def test_a_sparse_matrix_stays_sparse(save, monkeypatch, layout):
 
 
 @pytest.mark.skipif(not Path("/proc/self/cgroup").exists(), reason="only Linux has cgroups")
+def test_a_sparse_matrix_in_version_4_is_not_sized_as_dense(tmp_path):
+    n = 400_000  # dense, it would take more than a terabyte
+    variables = {"A": scipy.sparse.eye_array(n).tocsc(), "y": np.ones(n)}
+    scipy.io.savemat(tmp_path / "problem.mat", variables, format="4")
+    assert load(tmp_path / "problem.mat").A.nse < 2 * n
+
+
 def test_a_containers_limit_counts(tmp_path, monkeypatch):
     (tmp_path / "memory.max").write_text("12345\n")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)

@@ -20,8 +20,8 @@ NOISY = TRUTH + 0.1 * np.random.default_rng(0).standard_normal(TRUTH.shape)
 def run(tmp_path, capsys):
     def call(flags, name="problem.npz"):
         path, A = tmp_path / name, np.eye(NOISY.size)
-        if name.endswith(".mat"):
-            scipy.io.savemat(path, {"A": A, "y": NOISY.ravel("F")})
+        if not name.endswith(".npz"):
+            scipy.io.savemat(path, {"A": A, "y": NOISY.ravel("F")}, appendmat=False)
         else:
             np.savez(path, A=A, y=NOISY.ravel())
         code = main(["solve", str(path), "--linear", "--json", *flags.split()])
@@ -30,8 +30,15 @@ def run(tmp_path, capsys):
     return call
 
 
-def test_a_matlab_file_holds_its_picture_column_by_column(run):
-    code, report = run("--shape 8x12 --tv --weight 0.2", "problem.mat")
+def test_a_malformed_shape_is_reported_as_json(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["solve", "problem.npz", "--shape", "8by12", "--json"])
+    assert "--shape" in json.loads(capsys.readouterr().out)["message"]
+
+
+@pytest.mark.parametrize("name", ["problem.mat", "problem.hdf5"])
+def test_a_matlab_file_holds_its_picture_column_by_column(run, name):
+    code, report = run("--shape 8x12 --tv --weight 0.2", name)
     assert (code, report["weight"]) == (0, 0.2)
     assert_allclose(report["x"], denoise_tv_chambolle(NOISY, 0.2, 0, 5000), atol=2e-3)
 

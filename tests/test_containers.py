@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import aslinearoperator
 import bkjax
 from bkjax._src.core.containers import as_matrix
 from bkjax._src.problems.function import Function
+from bkjax._src.problems.jacobian import take_sparse_columns
 from tests import reference
 
 A, _, x_true = reference.linear_data(0, m=12, n=12, nonzeros=2)
@@ -152,8 +154,61 @@ def test_series_with_other_labels_go_by_position_unless_labels_would_match_them_
     first, later = pd.Series(y), pd.Series(x, index=range(5, 17))
     assert_allclose(at_x(F, first, later), x * (y - x), atol=1e-6)
     assert at_x(lambda x, a: a.at[0].set(x[0]), later[::-1])[0] == x[0]
-    with pytest.raises(TypeError, match="same labels in different orders"):
-        at_x(lambda x, a, b: x * (a - b), first, first[::-1])
+    shuffled = pd.Series(x)[::-1]
+    assert_allclose(at_x(lambda x, a, b: x * (a - b), first, shuffled), x * (y - x), atol=1e-6)
+    with pytest.warns(UserWarning, match="different orders"):
+        at_x(lambda x, a, b: jnp.asarray(x) * a - b, first, shuffled)
+
+
+@pytest.mark.parametrize("wrap", [np.array, jnp.array])
+def test_an_index_from_args_reads_labels(wrap):
+    gain, sensor = pd.Series(np.float32([2, 3, 5]), index=[30, 10, 20]), [10, 30, 30, 20] * 3
+    F = lambda x, gain, sensor: gain[sensor] * x
+    expected = gain[sensor].to_numpy() * x
+    assert_allclose(at_x(F, gain, wrap(sensor)), expected)
+    assert_allclose(jax.jit(lambda sensor: at_x(F, gain, sensor))(wrap(sensor)), expected)
+
+
+def test_a_factor_from_args_keeps_the_meaning_and_compiles_once(compilations):
+    F = lambda x, s, scale: x * s - scale * s / (scale * s).std()
+    series = pd.Series(y)
+    at_x(F, series, 2.0)
+    with compilations() as names:
+        assert_allclose(at_x(F, series, 3.0), x * y - y / y.std(ddof=1), rtol=1e-5)
+    assert names == []
+
+
+@pytest.mark.parametrize(
+    ("F", "value", "expected"),
+    [
+        (lambda x, s: x * s[-2], pd.Series(y), x * y[-2]),
+        (lambda x, d: sum(row[0] * x for row in d), frame[["t", "y"]], x.sum() * x),
+        (lambda x, A: A @ x + 0 * A.nse, sp.csr_array(A), A @ x),
+        (lambda x, A: A.sum(1).todense() * x, sp.coo_array(A), A.sum(1) * x),
+    ],
+)
+def test_what_only_the_forms_of_0_2_allow_still_runs(F, value, expected):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_allclose(at_x(F, value), expected, atol=1e-5)
+    assert ["0.2.0" in str(warning.message) for warning in caught] == [True]
+
+
+def test_products_without_x_stay_as_sparse_as_in_scipy():
+    n = 3000
+    D = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), dtype="f4").tocsr()
+    problem = Function(lambda x, D: (D @ D)[::2] @ x, np.zeros(n, "f4"), (D,))
+    assert max(leaf.size for leaf in jax.tree.leaves(problem)) < 10 * n
+    z = np.sin(np.arange(n, dtype="f4"))
+    assert_allclose(problem.residual(z), (D @ D)[::2] @ z, atol=1e-4)
+
+
+def test_negative_indices_of_a_bcoo_count_from_the_end():
+    rows, columns = np.nonzero(A)
+    matrix = BCOO((A[rows, columns], np.stack([rows - 12, columns - 12], 1)), shape=A.shape)
+    columns = np.array([0, 5, 11])
+    taken = take_sparse_columns(matrix.data, *matrix.indices.T, A.shape, columns)
+    assert_array_equal(taken, A.T[columns])
 
 
 def test_refusals_name_the_argument():

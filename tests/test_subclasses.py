@@ -16,6 +16,7 @@ from tests import reference
 A, y, x_true = reference.linear_data(0, m=12, n=12, nonzeros=2)
 
 
+@pytest.mark.filterwarnings("ignore:Equations.jacobian_columns cannot be called")
 def test_fields_and_methods_named_after_hooks_keep_their_meaning():
     class Equations(bkjax.Problem):
         traced_on: jax.Array  # with no default, though the base class has this name
@@ -84,6 +85,23 @@ def test_what_can_be_called_as_the_hook_is_the_hook():
 
     for rule in ByMethod(), ByField(trusted=lambda values: values < 1):
         assert as_bkjax("rule.trusted(0)", rule=rule) is True
+
+
+def test_a_hook_with_the_wrong_arguments_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"Rule.trusted cannot be called as trusted\(self, "):
+
+        class Rule(bkjax.Greedy):
+            def trusted(self):
+                return True
+
+    assert Rule().trusted() and as_bkjax("rule.trusted(0)", rule=Rule()) is None
+
+
+@pytest.mark.parametrize("base", [bkjax.Kaczmarz, bkjax.KaczmarzNewton])
+def test_an_empty_subclass_keeps_the_constructor(base):
+    child = type("Child", (base,), {"__module__": __name__})
+    assert jax.tree.leaves(child()) == jax.tree.leaves(base())
+    assert type(dataclasses.replace(child())) is child
 
 
 def test_a_mixin_that_comes_after_the_base_class():

@@ -156,6 +156,14 @@ def test_a_file_from_another_cell_is_refused(copy, suffixes):
             use(copy)
 
 
+@pytest.mark.parametrize("separator", ";\t")
+def test_a_file_with_another_separator_is_refused_for_that(copy, separator):
+    path = copy / "cell-00001.csv"
+    pd.read_csv(path).to_csv(path, sep=separator, index=False)
+    with pytest.raises(ValueError, match=r"separated by .*; save it with commas"):
+        bkjax.Sweep.load(copy)
+
+
 def test_deleting_a_cell_that_differs_runs_it_again(saved, copy, solved):
     make = lambda key, sparsity: worker.make(key, 0.2 if sparsity == 0.1 else sparsity)
     with pytest.raises(ValueError, match=r"sparsity=0.1 delta=1.0 \(cell-00002.csv\), make gives"):

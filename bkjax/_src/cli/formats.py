@@ -31,6 +31,7 @@ class Contents(NamedTuple):
     names: list[str]  # of all that there is
     cells: set[str]  # those that were cell arrays, and are stacked along a first axis
     inside: str  # the struct that held them, or ""
+    is_by_columns: bool  # MATLAB or Octave wrote the file, and they fold a vector that way
 
     def array(self, name: str) -> np.ndarray:
         """A variable, made dense."""
@@ -52,7 +53,7 @@ def read(
     If those at the top do not `suffice`, they come from the one struct whose fields do.
     """
     try:
-        with _opened(path) as top:
+        with _opened(path) as (top, is_by_columns):
             scopes = {"": top}
             if not suffice(_match(top, wanted)):
                 scopes |= dict(_structs(top, "", _DEEPEST))
@@ -63,7 +64,7 @@ def read(
                     f"as with save('problem.mat', '-struct', '{able[0].split('.')[0]}')"
                 )
             names = [f"{at}.{name}".lstrip(".") for at, scope in scopes.items() for name in scope]
-            contents = Contents({}, names, set(), able[0] if able else "")
+            contents = Contents({}, names, set(), able[0] if able else "", is_by_columns)
             _load(scopes[contents.inside], wanted, contents)
             return contents
     except (
@@ -76,8 +77,8 @@ def read(
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Scope]:
-    """The variables at the top of the file. Its format is told from its content."""
+def _opened(path: Path) -> Iterator[tuple[Scope, bool]]:
+    """The variables at the top of the file, and `is_by_columns`. Its content tells its format."""
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(open(path, "rb"))
@@ -87,13 +88,13 @@ def _opened(path: Path) -> Iterator[Scope]:
             raise BadInput(f"cannot open {path}: {error.strerror or error}") from None
         is_mat = head[126:128] in (b"IM", b"MI") and head[124:128] not in _MAT_HDF5
         if head.startswith(b"PK"):
-            yield _npz_variables(stack.enter_context(zipfile.ZipFile(file)))
+            yield _npz_variables(stack.enter_context(zipfile.ZipFile(file))), False
         elif not is_mat and (
             head[124:128] in _MAT_HDF5 or any(head.startswith(_HDF5, at) for at in _HDF5_STARTS)
         ):
             yield _hdf5_variables(path, stack)
         elif is_mat or (path.suffix.lower() == ".mat" and 0 in head[:4]):
-            yield matlab.variables(file)
+            yield matlab.variables(file), True
         else:
             raise BadInput(
                 f"{path} is {'not an .npz or a binary .mat file' if head else 'empty'}; save the "
@@ -101,7 +102,7 @@ def _opened(path: Path) -> Iterator[Scope]:
             )
 
 
-def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> Scope:
+def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> tuple[Scope, bool]:
     try:
         import h5py
 
@@ -111,7 +112,8 @@ def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> Scope:
             f'{path} is HDF5, as from save -v7.3, and needs h5py: install bkjax with its "hdf5" '
             "extra, or save the file with -v7"
         ) from None
-    return hdf5.variables(stack.enter_context(h5py.File(path, "r")))
+    file = stack.enter_context(h5py.File(path, "r"))
+    return hdf5.variables(file), hdf5.is_by_columns(file)
 
 
 def _npz_variables(archive: zipfile.ZipFile) -> Scope:

@@ -19,6 +19,13 @@ def variables(group: Any) -> dict[str, Variable]:
     return {name: _variable(node) for name, node in nodes.items()}
 
 
+def is_by_columns(file: Any) -> bool:
+    """Whether MATLAB or Octave wrote the file."""
+    nodes = [node for name in file if (node := file.get(name)) is not None]
+    marks = {mark for node in nodes for mark in node.attrs}
+    return _has_matlab_header(file) or bool(marks & {"MATLAB_class", "OCTAVE_NEW_FORMAT"})
+
+
 def _variable(node: Any) -> Variable:
     if node is None:
         return not_numbers("a link to something that is missing")

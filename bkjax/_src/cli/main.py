@@ -5,6 +5,7 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -13,9 +14,26 @@ import bkjax
 from bkjax._src.cli import cache, fit, memory, outputs, picture, problem_file
 from bkjax._src.cli.demo import demo
 from bkjax._src.cli.variables import BadInput
+from bkjax._src.core.module import replace
 
 SOLVED, NOT_SOLVED, BAD_INPUT = range(3)
 INTERRUPTED = 130  # what shells report for SIGINT
+
+
+class _Parser(argparse.ArgumentParser):
+    """Its refusals are JSON too, if the words ask for that."""
+
+    wants_json = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = sys.argv[1:] if args is None else args
+        self.wants_json = any(len(word) > 2 and "--json".startswith(word) for word in words)
+        return super().parse_known_args(args, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        if self.wants_json:
+            _print_failure("BAD_INPUT", message)
+        super().error(message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,8 +61,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _report(flags: argparse.Namespace, status: str, message: str) -> None:
     if getattr(flags, "json", False):
-        print(json.dumps({"success": False, "status": status, "message": message}))
+        _print_failure(status, message)
     print(f"bkjax: {message}", file=sys.stderr)
+
+
+def _print_failure(status: str, message: str) -> None:
+    print(json.dumps({"success": False, "status": status, "message": message}))
 
 
 def _solve(flags: argparse.Namespace) -> int:
@@ -52,13 +74,13 @@ def _solve(flags: argparse.Namespace) -> int:
     fit.check(flags)
     picture.check(flags)
     mirror = picture.mirror(flags)
-    problem, sigma = problem_file.load(
+    problem, sigma, is_by_columns = problem_file.load(
         flags.file, flags.layout, flags.b_layout, flags.intensity, flags.sigma, flags.linear
     )
     if flags.method == "sampled" and problem.as_blocks() is None:
         raise BadInput(f"--method sampled needs a dense A, and the one in {flags.file} is sparse")
     kind, equations = problem_file.kind(problem)
-    folded = picture.folded(problem, flags)
+    folded = picture.folded(problem, flags.shape, is_by_columns)
     zeros = np.asarray(folded.zeros())
     real = (flags.real or flags.nonnegative) and zeros.dtype.kind == "c"
     solution = bkjax.solve(
@@ -75,7 +97,8 @@ def _solve(flags: argparse.Namespace) -> int:
         loss=fit.loss(flags.loss, sigma, problem),
         max_nonzeros=flags.max_nonzeros,
     )
-    solution = picture.upright(solution, flags)
+    if is_by_columns:
+        solution = replace(solution, x=solution.x.T)
     if flags.output is not None:
         outputs.write_solution(flags.output, solution, kind)
     if flags.plot is not None:
@@ -90,9 +113,7 @@ def _solve(flags: argparse.Namespace) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "bkjax", description="Sparse solutions of nonlinear equations."
-    )
+    parser = _Parser("bkjax", description="Sparse solutions of nonlinear equations.")
     parser.add_argument("--version", action="version", version=f"bkjax {bkjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     shown = commands.add_parser("demo", help="recover a signal with each method")

@@ -41,9 +41,9 @@ def variables(file: BinaryIO) -> dict[str, Variable]:
     order = {b"IM": "<", b"MI": ">"}.get(file.read(_FILE_HEADER)[-2:])
     if order is None:  # version 4, which has matrices and nothing else
         file.seek(0)
+        load = functools.partial(_load_version_4, file)
         return {
-            name: Variable(functools.partial(_load_array, file, name, shape, np.dtype(float)))
-            for name, shape, _ in scipy.io.whosmat(file)
+            entry[0]: Variable(functools.partial(load, *entry)) for entry in scipy.io.whosmat(file)
         }
     found, size, start = {}, os.fstat(file.fileno()).st_size, _FILE_HEADER
     while start < size:
@@ -101,6 +101,13 @@ def _listed(stored: _Stored, head: memoryview) -> tuple[str, Variable]:
 def _load_array(file: BinaryIO, stored: str, shape: Any, dtype: np.dtype, name: str) -> Any:
     memory.require_room(name, shape, dtype)
     return _converted(_decode(file, stored), name)
+
+
+def _load_version_4(file: BinaryIO, stored: str, shape: Any, kind: str, name: str) -> Any:
+    if kind != "sparse":
+        return _load_array(file, stored, shape, np.dtype(float), name)
+    memory.require_bytes(name, 2 * os.fstat(file.fileno()).st_size)  # the bytes, and SciPy's arrays
+    return _decode(file, stored)
 
 
 def _decode(file: BinaryIO, name: str) -> Any:

@@ -84,24 +84,17 @@ def method(flags: argparse.Namespace) -> Method:
     return bkjax.ProximalGradient(flags.weight) if _is_penalised(flags) else METHODS[flags.method]()
 
 
-def folded(problem: bkjax.Problem, flags: argparse.Namespace) -> bkjax.Problem:
-    """The problem in an x of the given shape. MATLAB's x(:) is that of the transpose."""
-    if flags.shape is None:
+def folded(
+    problem: bkjax.Problem, shape: tuple[int, ...] | None, is_by_columns: bool
+) -> bkjax.Problem:
+    """The problem in an x of this shape or, since that is what MATLAB's x(:) lists, in x.T."""
+    if shape is None:
         return problem
-    wanted, size = math.prod(flags.shape), problem.zeros().size
+    wanted, size = math.prod(shape), problem.zeros().size
     if wanted != size:
         raise BadInput(f"--shape gives {wanted} entries, but the problem has {size} unknowns")
-    return Shaped(problem, flags.shape[::-1] if _is_by_columns(flags) else flags.shape)
-
-
-def upright(solution: bkjax.Solution, flags: argparse.Namespace) -> bkjax.Solution:
-    """The solution of the `folded` problem, in the shape that was asked for."""
-    return replace(solution, x=solution.x.T) if _is_by_columns(flags) else solution
+    return Shaped(problem, shape[::-1] if is_by_columns else shape)
 
 
 def _is_penalised(flags: argparse.Namespace) -> bool:
     return flags.method == "default" and (flags.tv or flags.wavelet or flags.weight is not None)
-
-
-def _is_by_columns(flags: argparse.Namespace) -> bool:
-    return flags.shape is not None and flags.file.suffix.lower() == ".mat"

@@ -25,8 +25,8 @@ def load(
     intensity: bool = False,
     sigma: float | str | None = None,
     linear: bool = False,
-) -> tuple[FileProblem, float | np.ndarray | None]:
-    """The problem in `path`, and sigma, which is read from there too if it is a name.
+) -> tuple[FileProblem, float | np.ndarray | None, bool]:
+    """The problem in `path`, sigma (from there too if it is a name), and `Contents.is_by_columns`.
 
     A layout says whether the equations are the "first" or "last" axis.
     """
@@ -47,6 +47,18 @@ def load(
     if contents.inside:
         print(f"bkjax: reading the problem from {contents.inside}", file=sys.stderr)
     deviations = _deviations(contents, sigma) if isinstance(sigma, str) else sigma
+    problem = _problem(path, contents, layout, b_layout, intensity, linear)
+    return problem, deviations, contents.is_by_columns
+
+
+def _problem(
+    path: Path,
+    contents: formats.Contents,
+    layout: str | None,
+    b_layout: str | None,
+    intensity: bool,
+    linear: bool,
+) -> FileProblem:
     found, is_tensor = contents.found, contents.stored("A").ndim == 3
     if linear and is_tensor:
         raise BadInput(f"--linear needs a matrix, but A in {path} has three axes")
@@ -54,13 +66,13 @@ def load(
         if intensity:
             raise BadInput(f"--intensity is for phase retrieval; {path} holds a quadratic problem")
         data = _in_one_precision({name: contents.array(name) for name in "Abc" if name in found})
-        return _quadratic(data, contents.cells, layout, b_layout), deviations
+        return _quadratic(data, contents.cells, layout, b_layout)
     if is_tensor:
         raise BadInput(f"A in {path} has three axes, as in a quadratic problem, but c is missing")
     data = _in_one_precision({"A": contents.stored("A"), "y": contents.array("y")})
     y = _vector(data["y"], "y")
     if linear:
-        return Linear(_rows(data["A"], len(y), layout), y), deviations
+        return Linear(_rows(data["A"], len(y), layout), y)
     if y.dtype.kind == "c":
         raise BadInput("y is complex, so it holds no magnitudes; if it is Ax, pass --linear")
     if not intensity and y.min() < 0:
@@ -68,7 +80,7 @@ def load(
             "y holds negative magnitudes; if it is Ax, pass --linear, and if it is |Ax|^2 with "
             "noise, pass --intensity"
         )
-    return PhaseRetrieval(_rows(data["A"], len(y), layout), y, intensity), deviations
+    return PhaseRetrieval(_rows(data["A"], len(y), layout), y, intensity)
 
 
 def kind(problem: FileProblem) -> tuple[str, str]:

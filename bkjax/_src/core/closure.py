@@ -6,6 +6,7 @@ and a compiled program is reused whenever the same source code gives the same tr
 """
 
 import functools
+import types
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,9 +15,10 @@ import numpy as np
 
 from bkjax._src.core.fingerprint import fingerprint
 from bkjax._src.core.module import Module, static
+from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import unchecked
 
-_TRACED = (jax.Array, np.ndarray, np.inexact, float, complex)
+TRACED = (jax.Array, np.ndarray, np.inexact, float, complex)
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -50,6 +52,14 @@ def _source(function: Any) -> Any:
     return getattr(function, "__code__", type(function))
 
 
+def without_jit(function: Any) -> Any:
+    """The function inside an outer `jit`, which would hide the arrays that it closes over."""
+    if isinstance(function, types.MethodType):
+        return types.MethodType(without_jit(function.__func__), function.__self__)
+    is_jitted = isinstance(function, jax.stages.Wrapped)
+    return getattr(function, "__wrapped__", function) if is_jitted else function
+
+
 class Closure(Module):
     """`lambda x: function(x, *args)`, for values of x shaped like `like`.
 
@@ -65,19 +75,16 @@ class Closure(Module):
         self, function: Callable[..., Any], like: Any, args: tuple[Any, ...] = (), *, name: str
     ) -> None:
         leaves, structure = jax.tree.flatten(args)
-        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, _TRACED)}
-        # An outer jit would hide the arrays that the function closes over.
-        if isinstance(function, jax.stages.Wrapped):
-            function = getattr(function, "__wrapped__", function)
+        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, TRACED)}
+        function = without_jit(function)
 
         def call(x: Any, values: list[Any]) -> Any:
             given = dict(zip(traced, values, strict=True))
             filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
             return function(x, *jax.tree.unflatten(structure, filled))
 
-        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
         try:
-            with jax.default_matmul_precision(precision):
+            with full_precision():
                 closed, shape = jax.make_jaxpr(unchecked(call), return_shape=True)(
                     like, [*traced.values()]
                 )
@@ -96,7 +103,7 @@ class Closure(Module):
         if not sum(leaf.size for leaf in jax.tree.leaves(shape)):
             raise ValueError(f"{name} returned an empty array; it needs at least one value")
         jaxpr, constants = _open(closed)
-        with jax.default_matmul_precision(precision):  # custom rules are traced here, and kept
+        with full_precision():  # custom rules are traced here, and kept
             content = fingerprint(closed.jaxpr)
         program = _Program(function, jaxpr, content, jax.tree.structure(shape))
         vars(self).update(constants=constants, arguments=[*traced.values()], program=program)

@@ -74,10 +74,23 @@ def from_scipy(matrix: Any, name: str) -> Any:
 
     from bkjax._src.core.scipy_like import SparseArray, SparseMatrix
 
+    kind = SparseMatrix if isinstance(matrix, spmatrix) else SparseArray
+    return kind.of(_padded(matrix, name))
+
+
+def as_bcoo(matrix: Any, name: str) -> Any:
+    """The same with all the members of a BCOO, which is what F got in bkjax 0.2.0."""
+    from scipy.sparse import spmatrix
+
+    from bkjax._src.core.scipy_like import BareArray, BareMatrix
+
+    return (BareMatrix if isinstance(matrix, spmatrix) else BareArray).of(_padded(matrix, name))
+
+
+def _padded(matrix: Any, name: str) -> Any:
     data, indices = _coordinates(matrix, name)
     with jax.ensure_compile_time_eval():
-        converted = _bcoo(data, indices, matrix.shape, True)
-    return (SparseMatrix if isinstance(matrix, spmatrix) else SparseArray).of(converted)
+        return _bcoo(inputs.intact(data, name), indices, matrix.shape, True)
 
 
 def beside_scipy(matrix: Any, name: str) -> Any:

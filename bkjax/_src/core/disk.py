@@ -1,6 +1,9 @@
 """Arrays that stay in a file: NumPy's memory maps, and the datasets of HDF5."""
 
+import contextlib
 import mmap
+import os
+import sys
 from typing import Any
 
 import jax
@@ -8,12 +11,25 @@ import numpy as np
 
 from bkjax._src.core import foreign
 from bkjax._src.core.buffers import aligned_empty
+from bkjax._src.core.inputs import would_wrap
+
+_WINDOW = 2**24  # bytes of a memory map that are touched before their pages are given back
+# Linux's advice to give back only those pages that the file still holds. Python has no name for it.
+_PAGE_OUT = 21 if sys.platform == "linux" else None
+_TOO_WIDE = (
+    "it holds integers beyond 32 bits, and JAX's 64-bit mode is off. Store floats, or call "
+    'jax.config.update("jax_enable_x64", True) first'
+)
 
 
 def is_on_disk(value: Any) -> bool:
     """A copy of a memory map keeps the class, but has no file."""
-    is_mapped = isinstance(value, np.memmap) and value.filename is not None
-    return is_mapped or foreign.is_hdf5_dataset(value)
+    return _mapping(value) is not None or foreign.is_hdf5_dataset(value)
+
+
+def is_temporary(value: Any) -> bool:
+    """Whether it is a memory map of a file that has no name."""
+    return _mapping(value) is not None and value.filename is None
 
 
 def device_dtype(array: Any) -> np.dtype:
@@ -26,22 +42,46 @@ def read(array: Any, places: np.ndarray, name: str, length: int | None = None) -
     result = aligned_empty((length or len(places), *array.shape[1:]), device_dtype(array))
     result[len(places) :] = 0
     starts = np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist()  # of consecutive places
-    mapping, first, last = _mapping(array), places[0], places[-1]
+    first, last = places[0], places[-1]
     try:
-        if mapping is not None:
-            _require_whole(array, mapping)
-        with np.errstate(over="ignore"):  # which gives inf, and that is reported as such
+        _require_whole(array)
+        for window in _windows(array):
             for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):
                 first, last = int(places[start]), int(places[stop - 1])
-                result[start:stop] = array[first : last + 1]
+                values = array[first : last + 1, *window]
+                if would_wrap(values):
+                    raise ValueError(_TOO_WIDE)
+                with np.errstate(over="ignore"):  # which gives inf, and that is reported as such
+                    result[start:stop, *window] = values
+            _give_back(array)
+        _require_whole(array)
     except (OSError, RuntimeError, ValueError) as error:
         blocks = f"block {first}" if first == last else f"blocks {first} to {last}"
         raise OSError(f"{name} cannot be read at {blocks}: {error}") from error
-    # Pages that were read would count as this process's memory. In the mode "c" they may hold
-    # changes that the file lacks, so there they must stay.
-    if mapping is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        mapping.madvise(mmap.MADV_DONTNEED)
     return result
+
+
+def _windows(array: Any) -> list[tuple[slice, ...]]:
+    """Indices into a block that together cover it, and that each span little of a mapped file.
+
+    In a file that is stored by columns, every block runs from the first page to the last.
+    """
+    axis = 0 if _mapping(array) is None else int(np.argmax(np.abs(array.strides)))
+    if axis == 0:
+        return [()]
+    width, before = max(_WINDOW // abs(array.strides[axis]), 1), [slice(None)] * (axis - 1)
+    return [(*before, slice(at, at + width)) for at in range(0, array.shape[axis], width)]
+
+
+def _give_back(array: Any) -> None:
+    """Pages that were read would count as this process's memory."""
+    if (mapping := _mapping(array)) is None:
+        return
+    # In the mode "c" they may hold changes that the file lacks, and those must stay.
+    advice = _PAGE_OUT if array.mode == "c" else getattr(mmap, "MADV_DONTNEED", None)
+    if advice is not None:
+        with contextlib.suppress(OSError):  # an older system does not know the advice
+            mapping.madvise(advice)
 
 
 def _mapping(array: Any) -> mmap.mmap | None:
@@ -53,8 +93,17 @@ def _mapping(array: Any) -> mmap.mmap | None:
     return base if isinstance(base, mmap.mmap) else None
 
 
-def _require_whole(array: np.memmap, mapping: mmap.mmap) -> None:
-    """Reading a mapped page that is no longer in the file would kill the process."""
-    start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
-    if mapping.size() < start + len(mapping):
-        raise OSError(f"{array.filename} has become shorter since it was opened")
+def _require_whole(array: Any) -> None:
+    """Past the end of its file, a memory map would kill the process, and HDF5 would read zeros."""
+    if (mapping := _mapping(array)) is not None:
+        start = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
+        name, size, needed = array.filename or "its file", mapping.size(), start + len(mapping)
+    elif foreign.is_hdf5_dataset(array) and (file := array.file).driver == "sec2":  # a plain file
+        if file.mode != "r":
+            file.flush()
+        name, needed = file.filename, file.id.get_filesize()
+        size = os.fstat(file.id.get_vfd_handle()).st_size
+    else:
+        return
+    if size < needed:
+        raise OSError(f"{name} has become shorter since it was opened")

@@ -46,16 +46,29 @@ def refuse_operator(value: Any, name: str) -> None:
         )
 
 
-def dense(value: Any) -> Any:
-    """A sparse or pandas container as a plain array, also within a list. The rest as it is."""
+def unmasked(value: Any, name: str) -> Any:
+    """A masked array that hides nothing as a plain one. The rest as it is."""
+    if not _is_instance(value, "numpy.ma", "MaskedArray"):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array, and JAX would use the values that it hides. Fill them, as "
+            "with .filled(0), and ignore each equation that they enter with sigma=inf, as in "
+            "loss=bkjax.Squared(np.where(mask, np.inf, sigma))"
+        )
+    return value.data
+
+
+def dense(value: Any, name: str = "an array") -> Any:
+    """A sparse, masked or pandas container as a plain array, also in a list. The rest as it is."""
     if is_frame(value) or is_series(value):
         return value.to_numpy(*_numpy_form(value))
     if is_jax_sparse(value):
         with jax.ensure_compile_time_eval():  # known data stay known inside a traced function
             return value.todense()
     if isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
-        return [dense(item) for item in value]
-    return value.toarray() if hasattr(value, "toarray") else value
+        return [dense(item, name) for item in value]
+    return value.toarray() if hasattr(value, "toarray") else unmasked(value, name)
 
 
 def stored(value: Any) -> Any:

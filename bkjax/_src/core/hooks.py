@@ -10,6 +10,7 @@ import inspect
 from typing import Any
 
 from bkjax._src.core.callers import reader_package
+from bkjax._src.core.inputs import warn
 
 _PACKAGE = "bkjax"
 # No subclass is older than these, so a member that cannot replace one is a mistake, and must fail.
@@ -40,6 +41,12 @@ def shared_names(cls: type) -> dict[str, Any]:
 def keep_apart(cls: type, shared: dict[str, Any]) -> None:
     """Give each of `shared` its two meanings. Call it before `cls` becomes a dataclass."""
     for name, ours in shared.items():
+        if inspect.isfunction(vars(cls).get(name)) and inspect.isfunction(ours):
+            wanted = ", ".join(inspect.signature(ours).parameters)
+            warn(
+                f"{cls.__name__}.{name} cannot be called as {name}({wanted}), so bkjax uses the "
+                "inherited method instead. Give it those arguments, or another name."
+            )
         is_bare_field = name in inspect.get_annotations(cls) and name not in vars(cls)
         if is_bare_field and inspect.getattr_static(cls, name, None) is ours:
             setattr(cls, name, dataclasses.field())  # or the hook would become its default

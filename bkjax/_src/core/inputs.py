@@ -23,7 +23,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _is_known(array: Any) -> bool:
+def is_known(array: Any) -> bool:
     """Whether this process can read all of `array` now."""
     return not is_traced(array) and getattr(array, "is_fully_addressable", True)
 
@@ -46,7 +46,7 @@ def as_array(value: Any, name: str) -> Any:
     Sparse matrices are made dense; `containers.as_matrix` keeps them sparse.
     """
     foreign.refuse_operator(value, name)
-    kind, value = type(value).__name__, foreign.dense(value)
+    kind, value = type(value).__name__, foreign.dense(value, name)
     if isinstance(value, jax.Array):
         return value
     if is_traced(value):
@@ -58,6 +58,27 @@ def as_array(value: Any, name: str) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must be an array of numbers; got {kind}")
     return array
+
+
+def intact(value: Any, name: str) -> Any:
+    """Data that go to JAX in their own dtype, in a form that it does not silently change."""
+    value = foreign.unmasked(value, name)
+    if not would_wrap(value):
+        return value
+    warn(
+        f"{name} holds integers beyond 32 bits, but JAX's 64-bit mode is off, so they are rounded "
+        'to float32. Call jax.config.update("jax_enable_x64", True) first to keep them whole.'
+    )
+    return value.astype(np.float32)
+
+
+def would_wrap(value: Any) -> bool:
+    """Whether these are NumPy integers that the narrower type of JAX cannot hold."""
+    if not isinstance(value, np.ndarray | np.integer) or value.dtype.kind not in "iu":
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=")))
+    is_narrowed = limits.bits < 8 * value.itemsize and value.size > 0
+    return bool(is_narrowed and (value.min() < limits.min or value.max() > limits.max))
 
 
 def as_real(value: Any, name: str) -> Any:
@@ -114,20 +135,20 @@ def finite_as(array: Any, dtype: np.dtype, name: str) -> Any:
             np.copyto(converted, array, casting="unsafe")
         else:
             converted = array.astype(dtype)
-    if _is_known(converted) and array.dtype != dtype and not np.isfinite(converted).all():
+    if is_known(converted) and array.dtype != dtype and not np.isfinite(converted).all():
         raise ValueError(f"{name} is too large for {converted.dtype}; {_RESCALE}")
     return converted
 
 
 def require_visible(array: Any, dtype: np.dtype, name: str) -> None:
     """Raise if the constants of F would all vanish in `dtype`, so that 0 would pass for a root."""
-    if _is_known(array) and 0 < np.max(np.abs(np.asarray(array))) < np.finfo(dtype).tiny:
+    if is_known(array) and 0 < np.max(np.abs(np.asarray(array))) < np.finfo(dtype).tiny:
         raise ValueError(f"{name} is too small for {np.dtype(dtype)}; {_RESCALE}")
 
 
 def require_finite(array: Any, name: str) -> None:
     """Raise if `array` is known to hold NaN or inf."""
-    if _is_known(array) and not np.isfinite(array).all():
+    if is_known(array) and not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf; remove or replace those entries")
 
 

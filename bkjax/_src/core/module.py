@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Iterator
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 
 from bkjax._src.core import hooks
 from bkjax._src.core.foreign import dense, is_series
-from bkjax._src.core.inputs import is_traced, lists_as_arrays
+from bkjax._src.core.inputs import intact, is_traced, lists_as_arrays
 
 M = TypeVar("M", bound="Module")
 Requirement = tuple[Any, str]
@@ -44,7 +46,10 @@ class Module:
         if shared:
             hooks.keep_apart(cls, shared)
         read: Any = hooks.stored if shared else getattr
+        inherited = _inherited_constructor(cls)
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        if inherited is not None:
+            cls.__init__ = _or_by_fields(inherited, cls.__init__)  # type: ignore[method-assign]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
@@ -70,9 +75,10 @@ class Module:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, list | dict):
-                vars(self)[name] = lists_as_arrays(value)
-            elif is_series(value):
-                vars(self)[name] = dense(value)
+                checked = functools.partial(intact, name=name)
+                vars(self)[name] = jax.tree.map(checked, lists_as_arrays(value))
+            else:
+                vars(self)[name] = intact(dense(value) if is_series(value) else value, name)
         enforce(self.requirements())
 
     def requirements(self) -> Iterator[Requirement]:
@@ -82,6 +88,34 @@ class Module:
         `INVALID_INPUT` where they are traced.
         """
         return iter(())
+
+
+def _inherited_constructor(cls: type) -> Callable[..., None] | None:
+    """The parent's `__init__`, if someone wrote it and `cls` adds nothing for it to set up."""
+    for base in cls.__mro__[:-1]:
+        if "__init__" in vars(base) and base is not cls and issubclass(base, Module):
+            constructor, is_made = base.__init__, vars(base)["__dataclass_params__"].init
+            return None if is_made and not hasattr(constructor, "__wrapped__") else constructor
+        if inspect.get_annotations(base) or {"__init__", "__post_init__"} & vars(base).keys():
+            break
+    return None
+
+
+def _or_by_fields(inherited: Callable[..., None], by_fields: Callable[..., None]) -> Any:
+    """`inherited`, but for a call that it refuses and that lists the fields, as `replace` does."""
+
+    @functools.wraps(inherited)
+    def construct(self: Module, *args: Any, **options: Any) -> None:
+        try:
+            inherited(self, *args, **options)
+        except (TypeError, ValueError) as refusal:
+            try:
+                return by_fields(self, *args, **options)
+            except (TypeError, ValueError):
+                raise refusal from None
+        enforce(self.requirements())
+
+    return construct
 
 
 def replace(module: M, **changes: Any) -> M:

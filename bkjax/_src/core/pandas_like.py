@@ -4,8 +4,9 @@ pandas answers whatever it can, so `std` divides by n − 1, `mean` skips NaN an
 The rest, such as a product with x, is done on the plain array.
 """
 
+import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ class Labelled(np.ndarray):
 
     @classmethod
     def of(cls, table: Any, name: str) -> "Labelled":
-        array = inputs.as_array(table, name).view(cls)
+        array = inputs.intact(inputs.as_array(table, name), name).view(cls)
         array._table = table
         return array
 
@@ -54,6 +55,12 @@ class Labelled(np.ndarray):
     def __iter__(self) -> Iterator[Any]:
         return iter(_unwrapped(self))
 
+    def __getitem__(self, key: Any) -> Any:
+        is_series = foreign.is_series(self._table) and hasattr(self._table, "index")
+        if is_series and isinstance(key, jax.Array) and key.dtype.kind in "iu":
+            key = _places(self._table.index, key)
+        return _apply(operator.getitem, self, key)
+
 
 class ByLabel:
     """Any other pandas object that gives numbers when it is indexed, such as a frame with text."""
@@ -77,6 +84,35 @@ class ByLabel:
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._table)
+
+
+class ByColumn:
+    """A frame as F got it in bkjax 0.2.0: with plain arrays for columns, or for any selection."""
+
+    def __init__(self, frame: Any, has_matrices: bool) -> None:
+        self._frame, self._has_matrices = frame, has_matrices
+
+    def _plain(self, part: Any) -> Any:
+        if foreign.is_frame(part) and not self._has_matrices:
+            return ByColumn(part, has_matrices=False)
+        return plain(part, "a table") if foreign.is_frame(part) or foreign.is_series(part) else part
+
+    def __getitem__(self, label: Any) -> Any:
+        return self._plain(self._frame[label])
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._plain(getattr(self._frame, name))
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+
+def plain(table: Any, name: str) -> np.ndarray:
+    """The numbers of a table, without its labels."""
+    is_numbers = foreign.dtype_of(table).kind in "biufc"
+    return inputs.intact(inputs.as_array(table, name), name) if is_numbers else foreign.dense(table)
 
 
 def _member(value: Any, name: str) -> Any:
@@ -119,6 +155,18 @@ def _apply(operation: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         return as_arrays(np.asarray)
 
 
+def _places(labels: Any, keys: jax.Array) -> jax.Array:
+    """Where these labels are. If one is no label, pandas would raise, so they count as places."""
+    if labels.dtype.kind not in "iuf" or np.array_equal(labels, np.arange(len(labels))):
+        return keys
+    if not labels.is_unique:
+        raise TypeError("a series whose labels repeat cannot be indexed by a traced array")
+    order = np.argsort(labels.to_numpy())
+    rising = jnp.asarray(labels.to_numpy()[order])
+    ranks = jnp.searchsorted(rising, keys)
+    return jnp.where(jnp.all(rising[ranks] == keys), jnp.asarray(order)[ranks], keys)
+
+
 def _is_position(key: Any, owner: Any) -> bool:
     """Whether a key that is not a label can only have been meant for an array."""
     if isinstance(key, tuple):
@@ -141,19 +189,20 @@ def _delegating(operation: Callable[..., Any], *, reflected: bool = False) -> Ca
 
 def _by_position(left: Any, right: Any, operation: Callable[..., Any]) -> bool:
     """Whether two tables have other labels, so that pandas would fill the result with NaN."""
-    if not (hasattr(left, "axes") and hasattr(right, "axes")) or operation is operator.getitem:
+    if not (hasattr(left, "axes") and hasattr(right, "axes")):
         return False
     if operation is operator.matmul:
         pairs = [(left.axes[-1], right.axes[0])]
     else:
         pairs = list(zip(left.axes[::-1], right.axes[::-1], strict=False))
-    unequal = [(ours, theirs) for ours, theirs in pairs if not ours.equals(theirs)]
-    if any(set(ours) == set(theirs) for ours, theirs in unequal):
-        raise TypeError(
-            "two pandas objects have the same labels in different orders, so matching by label "
-            "and by position would differ; reindex one of them, or pass arrays"
-        )
-    return bool(unequal)
+    return any(not ours.equals(theirs) and set(ours) != set(theirs) for ours, theirs in pairs)
+
+
+def has_shuffled_labels(values: Iterable[Any]) -> bool:
+    """Whether two tables among these have the same row labels in different orders."""
+    tables = [value for value in values if foreign.is_frame(value) or foreign.is_series(value)]
+    pairs = itertools.combinations([t.index for t in tables if hasattr(t, "index")], 2)
+    return any(len(a) == len(b) and not a.equals(b) and set(a) == set(b) for a, b in pairs)
 
 
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "pow", "and", "or"):
@@ -161,5 +210,5 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "pow"
     setattr(Labelled, f"__r{_name}__", _delegating(_operation, reflected=True))
     setattr(Labelled, f"__{_name}__", _delegating(_operation))
     setattr(Labelled, f"__i{_name}__", _delegating(_operation))  # the user's data stay as they are
-for _name in ("getitem", "contains", "eq", "ne", "lt", "le", "gt", "ge"):
+for _name in ("contains", "eq", "ne", "lt", "le", "gt", "ge"):
     setattr(Labelled, f"__{_name}__", _delegating(getattr(operator, _name)))

@@ -5,7 +5,7 @@ Importing `jax.experimental.sparse` takes 0.1 s, so this module is imported only
 
 import operator
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ def _refuse(what: str) -> NoReturn:
 def _keeping_class(method: str) -> Callable[..., Any]:
     """BCOO's method of this name, with a sparse result of the same class as its operand."""
 
-    def apply(self: "SparseArray", *args: Any, **options: Any) -> Any:
+    def apply(self: "BareArray", *args: Any, **options: Any) -> Any:
         result = getattr(BCOO, method)(self, *args, **options)
         return type(self).of(result) if isinstance(result, BCOO) else result
 
@@ -40,13 +40,46 @@ def _keeping_class(method: str) -> Callable[..., Any]:
 
 
 @jax.tree_util.register_pytree_node_class
-class SparseArray(BCOO):
-    """A `scipy.sparse.sparray` whose entries are traced. To JAX it is a BCOO, with padding."""
+class BareArray(BCOO):
+    """A BCOO, with padding, that also answers to the spellings of a `scipy.sparse.sparray`."""
 
     @classmethod
-    def of(cls, matrix: BCOO) -> "SparseArray":
+    def of(cls, matrix: BCOO) -> Self:
         leaves, info = BCOO.tree_flatten(matrix)
         return cls.tree_unflatten(info, leaves)
+
+    transpose = _keeping_class("transpose")
+    astype = _keeping_class("astype")
+    __getitem__ = _keeping_class("__getitem__")
+    __abs__ = _keeping_class("__abs__")
+    __neg__ = _keeping_class("__neg__")
+    __add__ = _keeping_class("__add__")
+    __sub__ = _keeping_class("__sub__")
+    __truediv__ = _keeping_class("__truediv__")
+    __matmul__ = dot = _keeping_class("__matmul__")
+    __mul__ = multiply = _keeping_class("__mul__")
+    __rmul__ = _keeping_class("__rmul__")
+    __pow__ = power = _keeping_class("__pow__")
+    toarray = BCOO.todense
+
+
+@jax.tree_util.register_pytree_node_class
+class BareMatrix(BareArray):
+    """The same for a `scipy.sparse.spmatrix`, which multiplies with `*`."""
+
+    def __mul__(self, other: Any) -> Any:
+        return self @ other if np.ndim(other) else self.multiply(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return other @ self if np.ndim(other) else self.multiply(other)
+
+    def __pow__(self, exponent: Any) -> Any:
+        raise TypeError("for a SciPy sparse matrix, write A @ (A @ x) or A.power(2), not A ** 2")
+
+
+@jax.tree_util.register_pytree_node_class
+class SparseArray(BareArray):
+    """A `scipy.sparse.sparray` whose entries are traced. It has no member that SciPy's lacks."""
 
     def __getattribute__(self, name: str) -> Any:
         is_hidden = name not in _AS_IN_SCIPY and not name.startswith(("_", "tree_"))
@@ -70,34 +103,12 @@ class SparseArray(BCOO):
     def dot(self, other: Any) -> Any:
         return self @ other if np.ndim(other) else self.multiply(other)
 
-    transpose = _keeping_class("transpose")
     reshape = _keeping_class("reshape")
-    astype = _keeping_class("astype")
-    __getitem__ = _keeping_class("__getitem__")
-    __abs__ = _keeping_class("__abs__")
-    __neg__ = _keeping_class("__neg__")
-    __add__ = _keeping_class("__add__")
-    __sub__ = _keeping_class("__sub__")
-    __truediv__ = _keeping_class("__truediv__")
-    __matmul__ = _keeping_class("__matmul__")
-    __mul__ = multiply = _keeping_class("__mul__")
-    __rmul__ = _keeping_class("__rmul__")
-    __pow__ = power = _keeping_class("__pow__")
-    toarray = BCOO.todense
 
 
 @jax.tree_util.register_pytree_node_class
-class SparseMatrix(SparseArray):
-    """The same for a `scipy.sparse.spmatrix`, which keeps two axes and multiplies with `*`."""
-
-    def __mul__(self, other: Any) -> Any:
-        return self.dot(other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return other @ self if np.ndim(other) else self.multiply(other)
-
-    def __pow__(self, exponent: Any) -> Any:
-        raise TypeError("for a SciPy sparse matrix, write A @ (A @ x) or A.power(2), not A ** 2")
+class SparseMatrix(SparseArray, BareMatrix):
+    """The same for a `scipy.sparse.spmatrix`, which keeps two axes."""
 
     def __getitem__(self, index: Any) -> Any:
         part = SparseArray.__getitem__(self, index)
@@ -124,8 +135,8 @@ def _delegating(operation: Callable[..., Any], *, reflected: bool = False) -> Ca
 class KnownSparse:
     """A SciPy matrix that SciPy itself answers for, until it meets one of JAX's arrays.
 
-    `convert` then makes it a `SparseArray`. This serves an F that needs both SciPy's members and a
-    product with x.
+    `convert` then makes it a `SparseArray`. So products and indexing that do not involve x are
+    done once, and stay as sparse as SciPy keeps them.
     """
 
     __slots__ = ("_convert", "_made", "_matrix")

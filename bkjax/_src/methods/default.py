@@ -31,7 +31,7 @@ from bkjax._src.methods.stepwise import Stepwise
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
-from bkjax._src.problems.blocks import is_streamed
+from bkjax._src.problems.blocks import Blocks
 
 _OPENING_STEPS = 32  # enough for most fits from a good start, and too few to need interrupting
 
@@ -67,7 +67,7 @@ class KaczmarzNewton(Recipe):
     ) -> Method:
         """The method for a job that its types alone settle, and otherwise this recipe."""
         sampled = replace(SampledKaczmarz(), _is_default=True)
-        if is_streamed(problem):
+        if isinstance(problem, Blocks) and problem.must_stay_on_disk:
             return sampled
         if isinstance(mirror, TotalVariation):
             return ProximalGradient()

@@ -12,6 +12,7 @@ from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.meshes import on_explicit_axes
 from bkjax._src.core.module import replace
+from bkjax._src.core.precision import full_precision
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Euclidean, NonNegative, Sparse
 
@@ -72,6 +73,7 @@ def linearized_bregman(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@full_precision()
 def _apply(mirror: Mirror, name: Literal["primal", "dual"], tree: Any) -> Any:
     """One of the mirror's two maps, on a pytree. Each leaf keeps its dtype and its devices."""
     leaves, structure = jax.tree.flatten(tree)

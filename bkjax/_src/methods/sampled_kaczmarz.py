@@ -119,12 +119,15 @@ class SampledKaczmarz(Method):
                 "SampledKaczmarz needs equations that it can evaluate a few at a time. Write them "
                 "as bkjax.Blocks(f, data), or use a Quadratic or a PhaseRetrieval with a dense A."
             )
+        problem, mend = task.system.problem, "use the default method"
+        if isinstance(problem, Blocks) and problem.absent is not None:
+            mend = "no other method reads a file, so load the data, as np.array(dataset) does"
         if task.max_nonzeros is not None:
-            raise TypeError("SampledKaczmarz cannot honour max_nonzeros; use the default method")
+            raise TypeError(f"SampledKaczmarz cannot honour max_nonzeros; {mend}")
         if not _honours(task.loss):
             raise TypeError(
                 f"SampledKaczmarz cannot honour the loss {type(task.loss).__name__}, which judges "
-                "each equation against all the others; use Squared, Poisson or the default method"
+                f"each equation against all the others. Use Squared or Poisson; or else {mend}"
             )
         return task
 

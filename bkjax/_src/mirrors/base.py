@@ -52,8 +52,16 @@ class Mirror(Module):
         return inner(dual, x) - self.value(x)
 
     def distance(self, dual: Array, y: Array) -> Array:
-        """The Bregman distance from `primal(dual)` to y: φ*(dual) − ⟨dual, y⟩ + φ(y)."""
+        """The Bregman distance from `primal(dual)` to y: φ*(dual) − ⟨dual, y⟩ + φ(y).
+
+        These terms cancel near y, so the built-in mirrors add up terms that are never negative.
+        """
         return self.conjugate(dual) - inner(dual, y) + self.value(y)
+
+    def _has_maps_of(self, owner: type) -> bool:
+        """Whether φ is still that of `owner`, so that its closed forms hold."""
+        names = "primal", "value", "conjugate"
+        return all(getattr(type(self), name) is getattr(owner, name) for name in names)
 
     def convexity_along(self, direction: Array) -> ArrayLike:
         """A σ with which φ* curves by at most 1/σ along the unit vector `direction`."""

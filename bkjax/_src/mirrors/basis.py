@@ -78,6 +78,11 @@ class InBasis(Mirror):
     def conjugate(self, dual: Array) -> Array:
         return self.mirror.conjugate(self.analysis(dual))
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        if not self._has_maps_of(InBasis):
+            return super().distance(dual, y)
+        return self.mirror.distance(self.analysis(dual), self._coefficients(y))
+
     def _coefficients(self, x: Array) -> Array:
         """analysis(x), with the zeros that rounding has blurred put back."""
         coefficients = self.analysis(x)

@@ -47,6 +47,16 @@ class Box(Shrinkage):
     def conjugate(self, dual: Array) -> Array:
         return Mirror.conjugate(self, dual)
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        if not self._has_maps_of(Box):
+            return Mirror.distance(self, dual, y)
+        dual, y = jnp.asarray(dual), jnp.asarray(y)
+        shrunk, slope = Shrinkage(self.lam).primal(dual), jnp.clip(dual, -self.lam, self.lam)
+        x = self.project(shrunk)
+        kinks = jnp.maximum(self.lam * (jnp.abs(y) - jnp.abs(x)) - slope * (y - x), 0)
+        total = jnp.sum((y - x) ** 2 / 2 + kinks + (x - shrunk) * (y - x))
+        return jnp.where(jnp.all(self.project(y) == y), total, jnp.inf)
+
     def requirements(self) -> Iterator[Requirement]:
         yield from super().requirements()
         yield from bound_requirements(self.low, self.high)

@@ -70,6 +70,20 @@ class Shrinkage(Mirror):
         x = self.primal(dual)
         return self.sigma * inner(x, x) / 2
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        if not self._has_maps_of(Shrinkage):
+            return super().distance(dual, y)
+        dual, y = jnp.asarray(dual), jnp.asarray(y)
+        inside, y_size = self.project(dual), self.magnitude(y)
+        size, heading = self.magnitude(inside), divide(y, y_size)
+        # λ|y| − ⟨λq, y⟩, for the subgradient λq of a group's size, as a sum of squares.
+        reach = jnp.maximum(size, self.lam)
+        short = divide(reach - size, reach) * divide(reach + size, reach)  # 1 − ‖q‖²
+        bend = squares(divide(inside, reach) - heading) + short * squares(heading)
+        total = jnp.sum(self.sigma * squares(y - self.primal(dual)) + self.lam * y_size * bend) / 2
+        total += jnp.maximum(inner(inside - dual, y), 0)
+        return jnp.where(jnp.all(self.project(y) == y), total, jnp.inf)
+
     def requirements(self) -> Iterator[Requirement]:
         for lam in jax.tree.leaves(self.lam):
             lam = as_real(lam, "lam")

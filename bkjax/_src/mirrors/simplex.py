@@ -39,6 +39,17 @@ class Simplex(Mirror):
     def conjugate(self, dual: Array) -> Array:
         return jax.nn.logsumexp(jnp.asarray(dual))
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        if not self._has_maps_of(Simplex):
+            return super().distance(dual, y)
+        # Kullback and Leibler's divergence, as Σ y log(y / x) − y + x.
+        y, log_x = jnp.asarray(y), jax.nn.log_softmax(jnp.asarray(dual), axis=None)
+        log_ratio = jnp.log(jnp.where(y > 0, y, 1)) - log_x
+        near = y * jnp.maximum(log_ratio + jnp.expm1(-jnp.maximum(log_ratio, -1)), 0)
+        far = jnp.where(y > 0, y * (log_ratio - 1), 0) + jnp.exp(log_x)
+        total = jnp.sum(jnp.where((y > 0) & (log_ratio > -1), near, far))
+        return jnp.where(self.value(y) < jnp.inf, total, jnp.inf)
+
     def convexity_along(self, direction: Array) -> Array:
         # The curvature is the variance of `direction` under x: at most a quarter of its range².
         return divide(4, jnp.ptp(direction) ** 2)

@@ -70,6 +70,20 @@ class TotalVariation(Mirror):
         value = inner(flat, flat) + _STRENGTH * sum(s.size * jnp.mean(s) ** 2 for s in sizes)
         return jnp.where(jnp.all(penalty.project(flat) == flat), value / 2, jnp.inf)
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        if not self._has_maps_of(TotalVariation):
+            return super().distance(dual, y)
+        penalty, end = self._flat(y)
+        dual, x = self._flat(dual)[1], self._flat(self.primal(dual))[1]
+        sizes = (map(grid.lengths, penalty.to_dual(point)) for point in (end, x))
+        rise = sum(
+            jnp.sum(new - old) * jnp.mean(new + old) for new, old in zip(*sizes, strict=True)
+        )
+        # The second term is the distance of TV² alone, which an inexact `primal` may understate.
+        rest = jnp.maximum(_STRENGTH * rise / 2 - inner(dual - x, end - x), 0)
+        total = inner(end - x, end - x) / 2 + rest
+        return jnp.where(jnp.all(penalty.project(end) == end), total, jnp.inf)
+
     def requirements(self) -> Iterator[Requirement]:
         yield from bound_requirements(self.low, self.high)
         if self._layout is not None:

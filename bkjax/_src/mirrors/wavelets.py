@@ -67,6 +67,10 @@ class DetailsOnly(Mirror):
         layout = Layout.of(x)
         return self.for_layout(layout).value(layout.flatten(x))
 
+    def distance(self, dual: Array, y: Array) -> Array:
+        layout = Layout.of(y)
+        return self.for_layout(layout).distance(layout.flatten(dual), layout.flatten(y))
+
     def for_layout(self, layout: Layout) -> Mirror:
         masks = [np.ones(shape, bool) for shape in layout.shapes]
         for mask in masks:

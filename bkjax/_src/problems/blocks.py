@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bkjax._src.core import disk, foreign, inputs
-from bkjax._src.core.closure import Closure
+from bkjax._src.core.closure import Closure, without_jit
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.meshes import (
     across_meshes,
@@ -86,6 +86,20 @@ class Blocks(Problem):
     def is_on_disk(self) -> bool:
         return any(map(disk.is_on_disk, jax.tree.leaves(self.data)))
 
+    @property
+    def must_stay_on_disk(self) -> bool:
+        """A temporary file is only a way to hold an array, so it is loaded where need be."""
+        leaves = jax.tree.leaves(self.data)
+        return any(disk.is_on_disk(leaf) and not disk.is_temporary(leaf) for leaf in leaves)
+
+    def in_memory(self) -> "Blocks":
+        """The problem for a method, or a transformation, that cannot read a file."""
+        if self.must_stay_on_disk:
+            raise TypeError(ON_DISK)
+        with jax.ensure_compile_time_eval():
+            leaves = [_placed(leaf, name, None) for name, leaf in named(self.data).items()]
+        return replace(self, data=jax.tree.unflatten(jax.tree.structure(self.data), leaves))
+
     @across_meshes
     def residual(self, x: Any) -> Any:
         if self.closure is None:
@@ -110,7 +124,7 @@ class Blocks(Problem):
 
     def _residual_from_disk(self, x: Any, width: int) -> Any:
         if inputs.is_traced(x):
-            raise TypeError(ON_DISK)
+            return self.in_memory().residual(x)
         split, evaluate = self.as_blocks(), jax.jit(Problem.__call__)
         sets = np.split(np.arange(split.blocks), range(width, split.blocks, width))
         values = [evaluate(split.part(self.read(places)), x) for places in sets]
@@ -150,8 +164,7 @@ class Blocks(Problem):
         like = lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
         plain = lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf))
         pair = jax.tree.map(plain, x), jax.tree.map(like, self._held())
-        if isinstance(function, jax.stages.Wrapped):  # a jit would hide the arrays that f uses
-            function = getattr(function, "__wrapped__", function)
+        function = without_jit(function)
         with contextlib.nullcontext() if self.mesh is None else no_mesh():
             closure = Closure(lambda pair: function(*pair), pair, name="f")
         if self.mesh is not None and not inputs.is_traced(closure):
@@ -191,7 +204,7 @@ ON_DISK = (
 )
 
 
-def is_streamed(problem: Problem) -> bool:
+def is_streamed(problem: Problem) -> TypeGuard[Blocks]:
     return isinstance(problem, Blocks) and problem.is_on_disk
 
 
@@ -208,7 +221,7 @@ def _as_leaf(value: Any, name: str) -> Any:
             "and their places as dense arrays"
         )
     if not disk.is_on_disk(value):
-        return inputs.as_array(value, name)
+        return inputs.intact(inputs.as_array(value, name), name)
     if foreign.is_hdf5_dataset(value) and not value:
         raise ValueError(f"{name} belongs to an HDF5 file that is closed; keep it open to solve")
     if value.dtype.kind not in "biufc":

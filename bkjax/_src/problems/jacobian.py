@@ -161,7 +161,8 @@ def take_sparse_columns(
     # then copied to the others.
     slots = jnp.full(shape[1] + 1, places.size).at[places].min(jnp.arange(places.size))
     taken = jnp.zeros((places.size, shape[0]), data.dtype)
-    taken = taken.at[slots[jnp.minimum(columns, shape[1])], rows].add(data, mode="drop")
+    columns = jnp.where(columns < 0, columns + shape[1], jnp.minimum(columns, shape[1]))
+    taken = taken.at[slots[columns], rows].add(data, mode="drop")
     return taken[slots[places]]
 
 

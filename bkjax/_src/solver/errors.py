@@ -6,9 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from bkjax._src.core.inputs import is_traced, warn
 from bkjax._src.core.module import satisfied
+from bkjax._src.core.precision import full_precision
 from bkjax._src.core.vectors import norm
 from bkjax._src.losses.base import Loss
 from bkjax._src.losses.normal import Squared
@@ -25,6 +28,7 @@ from bkjax._src.solver.staged import is_tracing
 _FEW_UNKNOWNS = 256  # up to which counting the nonzeros costs more than it saves
 
 
+@full_precision()
 def standard_errors(
     problem: Problem | Callable[..., Any],
     sol: Solution,
@@ -40,6 +44,7 @@ def standard_errors(
     loss's weights. They leave out the doubt about which entries are nonzero, and are exact only
     for a linear F. s is 1 if the loss knows the size of the noise, and otherwise s² is ‖W F‖² over
     the equations less the nonzeros. Equations that `Robust` set aside are left out.
+    A penalty biases x by more than these errors allow for, so such a fit gets a warning.
 
     Args:
         problem, args: as they were given to `solve`.
@@ -65,7 +70,21 @@ def standard_errors(
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
     loss, mirror = sol.loss if loss is None else loss, sol.mirror if mirror is None else mirror
     run = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
+    if is_traced(sol.weight):
+        jax.debug.callback(_warn_of_penalty, sol.weight)
+    elif sol.weight is not None:
+        _warn_of_penalty(sol.weight)
     return _standard_errors(run, sol.outliers, _width(run))
+
+
+def _warn_of_penalty(weight: Any) -> None:
+    if np.any(weight):
+        warn(
+            "sol is a fit with a penalty, whose bias these standard errors leave out, so they will "
+            "often miss the truth. For a sparse x, refit on its support first: with "
+            "room = jnp.where(sol.x != 0, jnp.inf, 0), call solve(F, sol.x, loss=bkjax.Squared(), "
+            "mirror=bkjax.Box(-room, room))."
+        )
 
 
 def _width(run: Run) -> int | None:

@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.linear import Linear
 from bkjax._src.core.module import replace
+from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import divide
 from bkjax._src.losses.normal import Squared
@@ -67,6 +68,7 @@ def _solution(run: Run, found: Found) -> Pair:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@full_precision()
 def _solution_jvp(primals: tuple[Run, Found], tangents: Any) -> tuple[Pair, Pair]:
     run, found = primals
     x, point = _solution(run, found)

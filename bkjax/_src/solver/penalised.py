@@ -22,6 +22,7 @@ from jax.flatten_util import ravel_pytree
 from bkjax._src.core.linear import Linear
 from bkjax._src.core.minres import minres
 from bkjax._src.core.module import replace
+from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import is_success
 from bkjax._src.methods.base import Penalised
 from bkjax._src.methods.proximal.objective import Objective
@@ -61,6 +62,7 @@ def _fixed_point(run: Run, weight: Array, found: _Found) -> Point:
 
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
+@full_precision()
 def _fixed_point_jvp(primals: tuple[Run, Array, _Found], tangents: Any) -> tuple[Point, Point]:
     run, weight, found = primals
     point = _fixed_point(*primals)  # which a derivative of higher order must follow too

@@ -11,13 +11,15 @@ from jax.typing import ArrayLike
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import replace
+from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import on_each_shard
 from bkjax._src.core.status import Status
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method, Penalised
+from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
-from bkjax._src.problems.blocks import ON_DISK, Blocks, is_streamed
+from bkjax._src.problems.blocks import Blocks, is_streamed
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
 from bkjax._src.solver import arguments, penalised
@@ -29,6 +31,7 @@ from bkjax._src.solver.streamed import from_disk
 
 
 @across_meshes
+@full_precision()
 def solve(
     problem: Problem | Callable[..., Any],
     x0: Any = None,
@@ -100,8 +103,9 @@ def solve(
         loss=loss,
         max_nonzeros=max_nonzeros,
     )
-    if is_streamed(run.problem):
+    if is_streamed(run.problem) and isinstance(run.method, SampledKaczmarz) and not is_tracing(run):
         return from_disk(run)
+    run = _in_memory(run)
     solution = _solve(run) if is_tracing(run) else in_stages(run)
     # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
     known = not is_traced(solution.status)
@@ -115,10 +119,11 @@ def prepare(*args: Any, **options: Any) -> Run:
     """What `solve(*args, **options)` would run, for callers that drive the loop themselves."""
     call = inspect.signature(solve).bind(*args, **options)
     call.apply_defaults()
-    run = arguments.check(**call.arguments)
-    if is_streamed(run.problem):
-        raise TypeError(ON_DISK)
-    return run
+    return _in_memory(arguments.check(**call.arguments))
+
+
+def _in_memory(run: Run) -> Run:
+    return replace(run, problem=run.problem.in_memory()) if is_streamed(run.problem) else run
 
 
 @jax.jit

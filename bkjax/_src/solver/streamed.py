@@ -14,11 +14,10 @@ from bkjax._src.core.module import replace
 from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz
 from bkjax._src.methods.sampling.batches import Batches, even_width
 from bkjax._src.methods.sampling.reading import Reader, Reading, Site
-from bkjax._src.problems.blocks import ON_DISK, Blocks
+from bkjax._src.problems.blocks import Blocks
 from bkjax._src.solver.loop import Carry, Run
 from bkjax._src.solver.progress import closed_on_error
 from bkjax._src.solver.solution import Solution
-from bkjax._src.solver.staged import is_tracing
 
 _CHUNK_BYTES = 2**24  # enough to hide the cost of a call; three chunks are held at a time
 
@@ -54,9 +53,7 @@ class _Chunks:
 
 def from_disk(run: Run) -> Solution:
     problem, method = run.problem, run.method
-    assert isinstance(problem, Blocks)
-    if is_tracing(run) or not isinstance(method, SampledKaczmarz):
-        raise TypeError(ON_DISK)
+    assert isinstance(problem, Blocks) and isinstance(method, SampledKaczmarz)
     fed = replace(method, _is_fed=True)
     run = jax.device_put(replace(run, problem=problem.without_data(), method=fed))
     carry = _start(run)

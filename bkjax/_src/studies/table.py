@@ -29,6 +29,8 @@ def from_text(text: str, dtype: str, labels: dict[str, Any] | None = None) -> Tr
     """The trials in a file. Raises `ValueError` if it is not whole, or has other `labels`."""
     # Format 1 left the carriage returns in a label bare, where they would end the row.
     text = text.replace("\r\n", "\n").replace("\r", " " if "\n" in text else "\n")
+    if (found := re.search(r'trial"?([^,"])"?error', text.partition("\n")[0])) is not None:
+        raise ValueError(f"its columns are separated by {found[1]!r}; save it with commas")
     try:
         rows = list(csv.DictReader(io.StringIO(text)))
         if not rows or [int(row["trial"]) for row in rows] != list(range(len(rows))):

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import as_key
+from bkjax._src.core.precision import full_precision
 from bkjax._src.studies.devices import resident
 from bkjax._src.studies.lanes import SideBySide, lanes_that_fit
 from bkjax._src.studies.result import Trials
@@ -61,6 +62,7 @@ def trials(
     return trials_from(0, make, key, count, solve_options, batch_size, mesh, memory, schedule)
 
 
+@full_precision()
 def trials_from(
     offset: int,
     make: Callable[[Array], tuple[Any, ...]],
