@@ -10,15 +10,12 @@ from bkjax._src.core.version import __version__ as __version__
 from bkjax._src.losses.base import Loss
 from bkjax._src.losses.normal import Robust, Squared
 from bkjax._src.losses.poisson import Poisson
+from bkjax._src.methods.base import Method
 from bkjax._src.methods.default import KaczmarzNewton
-from bkjax._src.methods.kaczmarz import Kaczmarz, abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
-from bkjax._src.methods.levenberg_marquardt import LevenbergMarquardt
-from bkjax._src.methods.linearized import linearized_bregman
-from bkjax._src.methods.momentum import Momentum
-from bkjax._src.methods.multistart import Multistart
-from bkjax._src.methods.proximal_gradient import ProximalGradient
-from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz
-from bkjax._src.methods.selection import (
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz, abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
+from bkjax._src.methods.kaczmarz.linearized import linearized_bregman
+from bkjax._src.methods.kaczmarz.momentum import Momentum
+from bkjax._src.methods.kaczmarz.selection import (
     Cyclic,
     Greedy,
     MaxResidual,
@@ -27,9 +24,13 @@ from bkjax._src.methods.selection import (
     Selection,
     UniformRandom,
 )
-from bkjax._src.methods.steps import AdaptiveStep, ConstantStep, ExactStep, Step
-from bkjax._src.methods.stepwise import Stepwise
-from bkjax._src.methods.weights import GradientNormWeights, UniformWeights, Weights
+from bkjax._src.methods.kaczmarz.steps import AdaptiveStep, ConstantStep, ExactStep, Step
+from bkjax._src.methods.kaczmarz.weights import GradientNormWeights, UniformWeights, Weights
+from bkjax._src.methods.multistart import Multistart
+from bkjax._src.methods.newton.levenberg_marquardt import LevenbergMarquardt
+from bkjax._src.methods.newton.stepwise import Stepwise
+from bkjax._src.methods.proximal.iteration import ProximalGradient
+from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.basis import InBasis
 from bkjax._src.mirrors.box import Box
@@ -45,6 +46,7 @@ from bkjax._src.solver.errors import standard_errors
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import solve
+from bkjax._src.solver.stepping import Solver
 from bkjax._src.studies.result import Trials
 from bkjax._src.studies.sweep import Sweep, sweep
 from bkjax._src.studies.trials import trials
@@ -68,6 +70,7 @@ __all__ = [
     "LevenbergMarquardt",
     "Loss",
     "MaxResidual",
+    "Method",
     "Mirror",
     "Momentum",
     "Multistart",
@@ -85,6 +88,7 @@ __all__ = [
     "Shrinkage",
     "Simplex",
     "Solution",
+    "Solver",
     "Sparse",
     "Squared",
     "Status",

@@ -19,14 +19,13 @@ FOLDER = Path(__file__).parent / "data" / "surface"
 # What the solver calls on a method or a problem. The reference lists none of them.
 INTERNAL = {
     Method: {
-        *("absorb", "adapt", "advance", "aim", "answer", "blank_penalised", "fits_every_entry"),
-        *("init", "is_final", "lines", "next_stage", "opening", "outright", "outset"),
-        *("search_stage", "situation", "stages", "take_over"),
+        *("absorb", "adapt", "aim", "answer", "begin", "choose", "conclude", "fits_every_entry"),
+        *("local", "outright", "shortcut"),
     },
     bkjax.Problem: {"as_blocks", "values_like"},
     bkjax.Blocks: {
         *("absent", "closure", "explain_non_finite", "function", "is_on_disk", "read"),
-        *("unknowns", "without_data"),
+        *("in_memory", "must_stay_on_disk", "unknowns", "without_data"),
     },
     bkjax.TotalVariation: {"as_penalty"},
 }

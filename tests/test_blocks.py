@@ -18,7 +18,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import bkjax
-from bkjax._src.core import disk
+from bkjax._src.interop import disk
 from bkjax._src.solver import streamed
 from tests import worker
 from tests.worker import block_data, linear_block

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import bkjax
-from bkjax._src.core.containers import as_matrix
+from bkjax._src.interop.containers import as_matrix
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.jacobian import take_sparse_columns
 from tests import reference

@@ -14,7 +14,7 @@ from scipy import fft, optimize
 
 import bkjax
 from bkjax._src.core.vectors import norm
-from bkjax._src.methods.base import Iterate, Method
+from bkjax._src.methods.base import Method, Result
 from tests import reference
 from tests.test_structure import forward_only, reverse_only
 
@@ -22,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 class State(NamedTuple):
-    iterate: Iterate
+    iterate: Result
+    done: bool = np.True_
 
 
 class Stay(Method):
@@ -32,14 +33,17 @@ class Stay(Method):
         return task
 
     def init(self, task):
-        x, loss = task.x0, task.loss or bkjax.Squared()
+        x, loss = task.x0, task.loss
         residual = jnp.where(loss.used_equations(), task.system.residual(x), 0)
         scale = loss.residual_scale(residual, jnp.count_nonzero(x))
         status = jnp.int32(bkjax.Status.CONVERGED)
-        return State(Iterate(x, x, norm(residual), task.atol, 0, status, loss_scale=scale))
+        return State(Result(x, x, norm(residual), task.atol, 0, status, loss_scale=scale))
 
     def advance(self, task, state, index):
         return state
+
+    def answer(self, task, state):
+        return state.iterate
 
 
 def at(x, problem, *args, is_root=False, **options):

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bkjax
-from bkjax._src.core import disk
+from bkjax._src.interop import disk
 from tests import reference
 
 A, y, x_true = reference.linear_data(3, m=40, n=6, nonzeros=2)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bkjax
-from bkjax._src.solver.staged import Pace
+from bkjax._src.solver.bare import Pace
 
 _PATIENCE = 15  # seconds; a call should take a quarter of one, and the whole work far longer
 rng = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from bkjax import Kaczmarz
-from bkjax._src.methods.spectral import spectral_norm
+from bkjax._src.methods.kaczmarz.spectral import spectral_norm
 from bkjax._src.problems.jacobian import DenseJacobian
 from tests import reference
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import bkjax
 
-LAYERS = "core", "mirrors losses problems", "methods", "solver", "studies", "cli"
+LAYERS = "core", "interop", "mirrors losses problems", "methods", "solver", "studies", "cli"
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 ROOT = Path(bkjax.__file__).parent / "_src"
 SOURCES = {

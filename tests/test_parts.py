@@ -12,13 +12,14 @@ from scipy import optimize
 import bkjax
 from bkjax._src.core.linear import conjugate_gradients
 from bkjax._src.core.vectors import together
-from bkjax._src.methods.fitting import least_squares, subsets, sweep
-from bkjax._src.methods.fitting.criterion import Criterion, Judged, Merit
-from bkjax._src.methods.fitting.fit import Fit, measure
-from bkjax._src.methods.fitting.job import Job, Size
-from bkjax._src.methods.fitting.model import Model, Weighing
-from bkjax._src.methods.fitting.outset import Attempt
-from bkjax._src.methods.starts import propagation, survey
+from bkjax._src.methods.criterion import Criterion, Score, Scored
+from bkjax._src.methods.fit import Fit
+from bkjax._src.methods.initial import Attempt
+from bkjax._src.methods.newton import least_squares, subsets, sweep
+from bkjax._src.methods.newton.model import LinearModel, RowWeights
+from bkjax._src.methods.starts import propagation, scaling
+from bkjax._src.methods.task import Size
+from bkjax._src.methods.verdict import measure
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian
 from bkjax._src.solver.solve import prepare
@@ -27,8 +28,8 @@ from tests import reference
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def job_of(*args, **options):
-    return Job(prepare(*args, **options).task())
+def task_of(*args, **options):
+    return prepare(*args, **options).task()
 
 
 def square_left(A, y, columns):
@@ -137,9 +138,9 @@ def test_balanced_rows_do_not_depend_on_any_unit():
 def test_the_survey_reads_the_units_of_equations_and_unknowns():
     A, b, c, x = reference.quadratic_data(0)
     units = np.geomspace(1e-3, 1e3, 40)
-    job = job_of(bkjax.Quadratic((A.T * units).T / 1e8, (b.T * units).T / 1e4, c * units))
-    advance = jax.jit(lambda found: survey.advance(job, found, jnp.zeros(20)))
-    found = survey.Survey.blank(job)
+    task = task_of(bkjax.Quadratic((A.T * units).T / 1e8, (b.T * units).T / 1e4, c * units))
+    advance = jax.jit(lambda found: scaling.advance(task, found, jnp.zeros(20)))
+    found = scaling.Scaling.blank(task)
     while not found.is_done:
         found = advance(found)
     assert found.has_units and np.ptp(np.log10(found.rows * units)) < 1
@@ -150,17 +151,19 @@ def test_the_survey_reads_the_units_of_equations_and_unknowns():
 def test_the_local_model_has_the_value_and_the_gradient_of_the_loss(loss):
     F = lambda x: jnp.exp(jnp.vander(jnp.linspace(-1, 1, 5), 3) @ x) - jnp.arange(5.0)
     x = jnp.array([0.3, 0.8, 0.5])
-    job = job_of(F, x, loss=loss)
+    task = task_of(F, x, loss=loss)
 
     @jax.jit
     def modelled(x):
-        (residual, jacobian), attempt = job.coordinates.linearize(x), Attempt.of(job)
-        model = Model.of(job, attempt, x, residual, jacobian, Weighing.first(job, attempt).exact)
+        (residual, jacobian), attempt = task.coordinates.linearize(x), Attempt.of(task)
+        model = LinearModel.of(
+            task, attempt, x, residual, jacobian, RowWeights.first(task, attempt).exact
+        )
         value = jnp.sum(model.weighted**2) + model.offset
         gradient = 2 * jacobian.rmatvec(model.factors * model.weighted)
         return jnp.append(gradient, value) * model.unit**2
 
-    value, gradient = jax.jit(jax.value_and_grad(lambda x: jnp.sum(job.loss(F(x)))))(x)
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: jnp.sum(task.loss(F(x)))))(x)
     assert_allclose(modelled(x), np.append(gradient, value))
 
 
@@ -189,21 +192,25 @@ def test_no_fit_is_rewarded_for_going_under_the_noise():
 )
 def test_at_a_root_every_equation_holds(residual, terms, is_root):
     vectors = (jnp.array(v, float) for v in (residual, terms, [1, 1e-20]))
-    assert measure(job_of(lambda x: x, jnp.ones(2)), jnp.ones(2), *vectors, None).is_root == is_root
+    assert (
+        measure(task_of(lambda x: x, jnp.ones(2)), jnp.ones(2), *vectors, None).is_root == is_root
+    )
 
 
 def test_a_sparse_fit_within_the_noise_beats_a_dense_root_and_no_other():
-    job = job_of(lambda x: x, jnp.ones(40))
+    task = task_of(lambda x: x, jnp.ones(40))
 
     def judged(entries, cost, is_root):
-        fit = Fit.none(job, 1.0 * (jnp.arange(40) < entries))
+        fit = Fit.none(task, 1.0 * (jnp.arange(40) < entries))
         status = jnp.int32(bkjax.Status.CONVERGED) if is_root else fit.status
-        merit = Merit.none(job)._replace(cost=jnp.array(cost), is_convincing=jnp.array(not is_root))
-        return Judged(fit._replace(status=status, residual_norm=jnp.array(1.0 - is_root)), merit)
+        score = Score.none(task)._replace(
+            cost=jnp.array(cost), is_convincing=jnp.array(not is_root)
+        )
+        return Scored(fit._replace(status=status, residual_norm=jnp.array(1.0 - is_root)), score)
 
     root, fit, sparse_root = judged(40, 0.0, True), judged(3, -50.0, False), judged(10, 0.0, True)
-    assert fit.beats(job, root) and not root.beats(job, fit)
-    assert sparse_root.beats(job, fit) and not fit.beats(job, sparse_root)
+    assert fit.beats(task, root) and not root.beats(task, fit)
+    assert sparse_root.beats(task, fit) and not fit.beats(task, sparse_root)
 
 
 def test_propagation_solves_a_linear_system_from_few_equations():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from bkjax import Status
-from bkjax._src.methods.sampling.batches import Batches
+from bkjax._src.methods.sampled.batches import Batches
 from bkjax._src.problems.split import Split
 from tests import reference, sampled_reference
 

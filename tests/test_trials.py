@@ -14,7 +14,8 @@ from scipy import stats
 
 import bkjax
 from bkjax._src.core.buffers import size_in_bytes
-from bkjax._src.solver.staged import Pace
+from bkjax._src.core.module import replace
+from bkjax._src.solver.bare import Pace
 from bkjax._src.studies import devices, lanes, turns
 from bkjax._src.studies.study import study_of
 from tests import reference, worker
@@ -66,10 +67,10 @@ def test_a_plain_function_with_options_for_each_trial(compilations):
         noise = 0.02 * jax.random.normal(jax.random.fold_in(key, 1), (30,))
         return lambda v: A @ (v - x) + noise, x, {"noise": jnp.linalg.norm(noise)}
 
+    bkjax.trials(make_noisy, 0, 5, method=bkjax.abnbk_a(1.0))
     with compilations() as names:
-        for seed, count, delta in (0, 5, 1.0), (1, 300, 1.2):
-            result = bkjax.trials(make_noisy, seed, count, method=bkjax.abnbk_a(delta))
-    assert names.count("jit(take_turns)") == 1
+        result = bkjax.trials(make_noisy, 1, 300, method=bkjax.abnbk_a(1.2))
+    assert not names
     assert np.mean(result.status == bkjax.Status.NOISE_LEVEL) > 0.9 and len(result) == 300
 
 
@@ -82,25 +83,18 @@ def make_noisy_or_exact(key):
     return lambda v: jnp.arcsinh(A @ v) - y, x
 
 
-def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations, monkeypatch):
+def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations):
     options = {"max_steps": 40, "mirror": bkjax.Euclidean()}  # whose search compiles soonest
     run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 6, **options)
-    widths, call = [], devices.Paced.__call__
-
-    def spy(paced, state):
-        widths.extend(paced._static[:1] if paced._study.has_search(state.carry) else [])
-        return call(paced, state)
-
-    monkeypatch.setattr(devices.Paced, "__call__", spy)
     results = []
-    for schedule, program in {"map": "jit(take_turns)", "vmap": "jit(advance_lanes)"}.items():
-        with compilations() as names:
+    for schedule in "map", "vmap":
+        with compilations() as easy:
             assert run(schedule=schedule, atol=1.0).success.all()
-        assert names.count(program) == 1 and "jit(add_search)" not in names
-        with compilations() as names:
+        with compilations() as hard:
             results.append(run(schedule=schedule, atol=0.0))
-        assert names.count(program) == 1 and "jit(add_search)" in names
-    assert set(widths) == {1}
+        with compilations() as again:
+            run(schedule=schedule, atol=0.0)
+        assert easy and len(hard) == 1 and not again
     in_turn, together = results
     is_noisy = [jax.random.uniform(jax.random.fold_in(key, i)) < 0.4 for i in range(6)]
     assert 1 < np.sum(is_noisy) < 6
@@ -133,7 +127,7 @@ def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, co
     options = {"method": bkjax.Stepwise(), "progress": False}
     with compilations() as names:
         bkjax.sweep(measure, key, 3, {"max_nonzeros": [1, 2]}, tmp_path, **options)
-    assert names.count("jit(open_queue)") == 1
+    assert len(names) == len(set(names))  # the second cell compiles nothing again
     for size, result in enumerate(bkjax.Sweep.load(tmp_path).results, 1):
         assert result.success.all() and set(result.status) == {bkjax.Status.FITTED}
         assert_allclose(result.error, [best_error(i, size) for i in range(3)], rtol=0.02)
@@ -154,17 +148,17 @@ def test_a_loss_as_an_option_and_an_older_axis_of_that_name():
 
 
 @pytest.mark.parametrize(
-    ("schedule", "begin", "advance", "static"),
+    ("begin", "advance", "static"),
     [
-        (turns, turns.open_queue, turns.take_turns, ()),
-        (lanes, lanes.fill_pool, lanes.advance_lanes, (4, 1)),
+        (turns.open_queue, turns.take_turns, ()),
+        (lanes.fill_pool, lanes.advance_lanes, (4, 1)),
     ],
     ids=["map", "vmap"],
 )
-def test_trials_lower_for_cuda(schedule, begin, advance, static):
+def test_trials_lower_for_cuda(begin, advance, static):
     def every_program(study, dealt, limits):
-        state, _ = schedule.add_search(study, begin(study, None, dealt)[0], None)
-        return advance(study, state, limits, static)
+        state = begin(study, None, dealt)[0]
+        return advance(replace(study, is_brief=False), state, limits, static)
 
     study = study_of(lambda key: worker.make(key, 0.1), np.zeros(2, np.uint32), {}, None)
     dealt = np.arange(16, dtype=np.int32)[None]

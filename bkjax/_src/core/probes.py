@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 
-def irregular(shape: tuple[int, ...], dtype: Any, salt: Array | int = 0) -> Array:
+def hash_uniform(shape: tuple[int, ...], dtype: Any, salt: Array | int = 0) -> Array:
     """Numbers that look uniform, with mean 0 and variance 1. Each `salt` gives others.
 
     They are a hash of their places (MurmurHash3's last stage), which fuses with the code that uses

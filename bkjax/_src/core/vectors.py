@@ -165,3 +165,9 @@ def all_finite(tree: Any) -> Array:
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def strongly_typed(tree: T) -> T:
+    """`tree` with no weak types, which would compile the next program that takes it again."""
+    is_weak = lambda leaf: jax.typeof(leaf).weak_type
+    return jax.tree.map(lambda v: jnp.asarray(v, jax.typeof(v).dtype) if is_weak(v) else v, tree)

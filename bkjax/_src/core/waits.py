@@ -38,3 +38,9 @@ def until_still(goes_on: Callable[[S], Array], step: Callable[[S], S], state: S)
     twice = lambda state: lax.fori_loop(0, 2, lambda _, state: step(state), state)
     turn = lambda state: lax.platform_dependent(state, cpu=step, default=twice)
     return lax.while_loop(goes_on, turn, state)
+
+
+def once(is_due: Array, change: Callable[[S], S], state: S) -> S:
+    """`change(state)` if it is due. As a loop of at most one turn, it leaves the state in place,
+    which `lax.cond` would copy, and under `vmap` it costs nothing unless a lane needs it."""
+    return lax.while_loop(lambda it: it[0], lambda it: (False, change(it[1])), (is_due, state))[1]

@@ -1,164 +1,237 @@
-"""One method's run from one start, as a stage, and the ledger that keeps the best of all runs."""
+"""Methods that call others, and what they call them with.
 
+One text serves every caller. Under `jit`, `Attempts.repeat` is a `lax.while_loop`. A bare solve
+uses a subclass in which it is a Python loop, so that a program is compiled only if it is reached.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, norm, sums, together
-from bkjax._src.methods.base import DONE, Iterate, Method, Stage, Task, first_status, run_stages
-from bkjax._src.methods.clock import Clock
-from bkjax._src.methods.compressible import Shrunk
-from bkjax._src.methods.fitting.criterion import Judged, Merit
-from bkjax._src.methods.fitting.fit import Fit
-from bkjax._src.methods.fitting.job import Job
-from bkjax._src.methods.fitting.outset import Attempt, Outset
+from bkjax._src.core.module import Module
+from bkjax._src.core.vectors import strongly_typed, together
+from bkjax._src.methods.base import HasTime, Method, Result, Run, iterate
+from bkjax._src.methods.diagnosis import Diagnosis, Traits, diagnose
+from bkjax._src.methods.initial import Attempt
+from bkjax._src.methods.plain import tested
+from bkjax._src.methods.record import Record
+from bkjax._src.methods.starts.base import Start
+from bkjax._src.methods.task import Task
 
-_STRONG = 50  # nats, or one an equation: more evidence than the false minima of a search collect
+C = TypeVar("C")
+
+_ANY_NUMBER = np.int32(2**31 - 1)
 
 
-class Ledger(NamedTuple):
-    """The state that the stages of a composed method share."""
+class Composite(Method):
+    """A method that takes no steps of its own. A subclass defines `begin` and `choose`."""
 
-    stage: Array  # the next one, or DONE
-    caller: Array  # the stage that follows the attempt
-    line: Array  # of the recipe
-    line_began: Array
-    line_ends: Array  # the last step that the line may take
-    attempt: Attempt
-    number: Array  # of attempts before it
-    began: Array  # its first step
-    deadline: Array  # and the last that it may take
-    best: Judged
-    last_cost: Array  # of the attempt that ended last
-    is_linear: Array  # as far as any attempt has seen
-    is_confirmed: Array  # independent starts have led to the best fit
-    is_cut_short: Array  # more steps might have helped
-    shrunk: Shrunk | None = None  # the best fit with a penalty, which `best` is kept apart from
+    def shortcut(self, task: Task) -> Method | None:
+        """A lean method to try first. Unless it succeeds, `choose` goes on from its answer."""
+        return None
 
-    @classmethod
-    def of(cls, job: Job, outset: Outset, stage: int) -> "Ledger":
-        none, no, best = jnp.int32(0), jnp.array(False), Fit.none(job, outset.start)
-        places = none + stage, none + stage, none - 1, none, none
-        attempt = Attempt.first(job, outset), none, none, none
-        # A few steps on |A x| may well meet none of its kinks.
-        flags = jnp.array(not job.task.system.problem.up_to_phase), no, no
-        return cls(*places, *attempt, Judged(best, Merit.none(job)), best.misfit, *flags)
+    def begin(self, task: Task) -> Record:
+        raise NotImplementedError
+
+    def choose(self, s: "Attempts") -> None:
+        raise NotImplementedError
+
+    def local(self, traits: Traits) -> Method:
+        """The method to restart from other points, if a search is wrapped around this one."""
+        raise NotImplementedError
+
+
+class Attempts:
+    """The attempts of one solve. `call` is a pytree with `given_task()`, `write` and `max_steps`."""
+
+    def __init__(self, call: Any, record: Record, traits: Traits, is_wanted: Any) -> None:
+        self.call, self.record, self.traits, self._is_wanted = call, record, traits, is_wanted
+        self._diagnosed: tuple[Any, Any] = None, None
 
     @property
-    def outset(self) -> Outset:
-        return self.attempt.outset
+    def best(self) -> Diagnosis:
+        """What is known of the best fit so far."""
+        if self._diagnosed[0] is not self.record:
+            self._diagnosed = self.record, self.read(self.run(diagnose))
+        return self._diagnosed[1]
 
-    def cost(self, job: Job) -> Array:
-        """The lowest so far. Fits with a penalty count only while there are no others."""
-        cost = self.best.merit.cost
-        if self.shrunk is None:
-            return cost
-        return jnp.where(cost < jnp.inf, cost, self.shrunk.cost(job))
+    def attempt(
+        self,
+        method: Method,
+        start: Array | Callable[..., Start | None] | None = None,
+        when: Any = True,
+        share: Any = 1.0,
+        most: Any = _ANY_NUMBER,
+        **wishes: Any,
+    ) -> None:
+        """Run `method` for a `share` of the steps that are left, and keep its result if it is best.
 
-    def answer(self, job: Job, **fields: Any) -> Iterate:
-        fit, merit = self.best
-        # A sparse fit of a curved F, with nothing else to say for it, is likely a false minimum.
-        is_strong = merit.is_explained | (merit.evidence * job.m > min(job.m, _STRONG))
-        is_trusted = is_strong | self.is_linear | self.is_confirmed | ~job.is_sparse
-        is_over = (self.stage == DONE) & ~self.is_cut_short
-        fields |= {"attempt": self.number}
-        answer = fit.answer(job, is_over, is_trusted, **fields)
-        if self.shrunk is None:
-            return answer
-        return self.shrunk.or_else(job, self.best, answer, **fields)
+        `start` is a point, a function that proposes one, or None for the start of the solve.
+        `wishes` are fields of `Attempt`.
+        """
 
-    def after(self, job: Job, iterate: Iterate) -> "Ledger":
-        """With the attempt's result taken in."""
-        if self.shrunk is not None and iterate.penalised is not None:
-            new = Shrunk.of(job, self.attempt, iterate)
-            shrunk = choose(new.forecast <= self.shrunk.forecast, new, self.shrunk)
-            is_linear = self.is_linear & new.fit.is_linear
-            return self._replace(shrunk=shrunk, last_cost=new.cost(job), is_linear=is_linear)
-        fit = _fit_of(job, self.attempt, iterate)
-        merit = Merit.of(job, fit)
-        # A search from a nonzero start is not for the root that every homogeneous system has.
-        is_trivial = fit.is_root & self.attempt.is_scouting & (sums(fit.point != 0)[0] == 0)
-        judged = Judged(fit, merit._replace(cost=jnp.where(is_trivial, jnp.inf, merit.cost)))
-        is_first = (self.number == 0) & (
-            self.best.fit.residual_norm == jnp.inf
-        )  # to tell its fault
-        best = choose(together(judged.beats(job, self.best) | is_first), judged, self.best)
-        is_linear = self.is_linear & fit.is_linear
-        return self._replace(best=best, last_cost=judged.merit.cost, is_linear=is_linear)
+        def run(point: Array | None) -> None:
+            first = self.record.first
+            given = {"start": point} | wishes
+            attempt = first._replace(**{
+                name: np.bool_(value) if isinstance(value, bool) else value
+                for name, value in given.items()
+                if value is not None and getattr(first, name) is not None
+            })  # fmt: skip
+            limits = as_share(share), most
+            self.record = self.complete(
+                _Try(self.call, self.record, tested(method), attempt, *limits, self._is_wanted)
+            )
+
+        def from_start() -> None:
+            if not callable(start):
+                run(start)
+            elif (found := self.propose(start)) is not None:
+                self.when(self.read(found.is_useful), lambda: run(found.point))
+
+        self.when(when, from_start)
+
+    def propose(self, start: Callable[..., C], *args: Any) -> C | None:
+        """`start(task, record, *args)`. It reports its evaluations of F as a `Start` does."""
+        start_and_cost = self.program(_propose, start, *args)
+        if start_and_cost is None:
+            return None
+        found, count, log = start_and_cost
+        self.record = self.record._replace(count=count, log=log)
+        return found
+
+    def revise(self, function: Callable[[Task, Record], Record | None], when: Any) -> None:
+        """Learn something that takes no steps. `function` returns None for a task that it skips."""
+
+        def change() -> None:
+            self.record = self.run(function) or self.record
+
+        self.when(when, change)
+
+    def stop(self, when: Any) -> None:
+        """Leave out all that follows, as `return` would."""
+        self._is_wanted = self._is_wanted & ~when
+
+    def when(self, is_due: Any, action: Callable[[], C], otherwise: Any = None) -> C:
+        """A loop of at most one turn, so under `vmap` it costs nothing unless a lane needs it."""
+        return self.repeat(lambda _: (np.False_, action()), is_due, otherwise)
+
+    def run(self, function: Callable[..., C], *args: Any) -> C:
+        """`function(task, record, *args)`, compiled."""
+        return self.program(_run, function, *args)
+
+    # A bare solve has its own way with the rest.
+
+    def program(self, jitted: Any, function: Callable[..., Any], *args: Any) -> Any:
+        return jitted(function, self.call, self.record, *args)
+
+    def read(self, values: C) -> C:
+        """The values in a form that conditions can be made of."""
+        return values
+
+    def select(self, condition: Any, if_true: Array, if_false: Array) -> Array:
+        return jnp.where(condition, if_true, if_false)
+
+    def complete(self, attempt: "_Try") -> Record:
+        return at_once(attempt)
+
+    def repeat(self, turn: Callable[[C], tuple[Any, C]], goes_on: Any, carry: C) -> C:
+        """`goes_on, carry = turn(carry)`, for as long as it does and steps are left."""
+        is_wanted = self._is_wanted
+
+        def test(state: tuple[Any, C, Record]) -> Array:
+            return is_wanted & state[0] & (state[2].count <= self.call.max_steps)
+
+        def body(state: tuple[Any, C, Record]) -> tuple[Any, C, Record]:
+            # Under `vmap`, a lane that only keeps the others company must not hold them up.
+            self._is_wanted, self.record = test(state), state[2]
+            return *turn(state[1]), self.record
+
+        _, carry, self.record = lax.while_loop(test, body, (goes_on, carry, self.record))
+        self._is_wanted = is_wanted
+        return carry
 
 
-def attempt_stage(job: Job, method_of: Callable[[Ledger], Method], is_search: bool) -> Stage:
-    """Runs the ledger's attempt until it ends or its deadline comes, and returns to the caller."""
+def as_share(share: Any) -> Any:
+    """In one type, so that every share runs the same program."""
+    return (np.float32(0) + share).astype("float32")
 
-    def set_up(ledger: Ledger) -> tuple[Method, Task]:
-        method, decode, task = method_of(ledger), job.coordinates.decode, job.task
-        task = task._replace(
-            x0=decode(ledger.attempt.start),
-            dual0=None,
-            max_steps=ledger.deadline - ledger.began,
-            key=jax.random.fold_in(task.key, ledger.number),
-            first_x0=decode(ledger.outset.start),
-            attempt=ledger.attempt,
+
+class _Try(Module):
+    """One attempt, which can be run in slices as a whole solve can."""
+
+    call: Any
+    record: Record
+    method: Method
+    attempt: Attempt
+    share: Any
+    most: Any
+    is_wanted: Any
+
+    def __post_init__(self) -> None:
+        """Its parts are checked already."""
+
+    def task(self) -> Task:
+        task, attempt = self.call.given_task(), self.attempt
+        left, lam = task.max_steps - self.record.count, task.coordinates.chart.lam
+        task = task.replace(
+            key=jax.random.fold_in(task.key, self.record.attempts),
+            given_x0=task.coordinates.decode(attempt.start),
+            given_dual0=None,
+            max_steps=jnp.minimum(left - ((1 - self.share) * left).astype("int32"), self.most),
+            attempt=attempt,
+            lam=None if attempt.is_dense is None else jnp.where(attempt.is_dense, 0, lam),
         )
-        return method, method.adapt(task)
+        return self.method.adapt(task)
 
-    def begin(ledger: Ledger) -> tuple[Any, dict[int, Any]]:
-        method, task = set_up(ledger)
-        return method.init(task), {i: stage.blank() for i, stage in enumerate(method.stages(task))}
+    def start(self) -> Run:
+        return Run.of(self.method.init(self.task()), self.record.log, self.is_wanted)
 
-    def blank() -> Any:
-        shapes = jax.eval_shape(lambda: begin(Ledger.of(job, Outset.blank(job), 0)))
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    def resume(self, run: Run, has_time: HasTime | None = None) -> Run:
+        record, whole = self.record, self.call.given_task()
 
-    def run(ledger: Ledger, own: Any, clock: Clock) -> tuple[Ledger, Any, Clock]:
-        (method, task), began = set_up(ledger), ledger.began
+        def report(result: Result) -> Result:
+            if result.penalised is not None:  # the path of weights is what there is to show
+                return result._replace(attempt=record.attempts)
+            latest = result.residual_norm if result.latest_norm is None else result.latest_norm
+            return record.after(whole, self.attempt, result).answer(whole, latest_norm=latest)
 
-        def report(iterate: Iterate) -> Iterate:
-            step_norm = iterate.residual_norm if iterate.step_norm is None else iterate.step_norm
-            if iterate.penalised is not None:  # the path of weights is what there is to show
-                return iterate._replace(attempt=ledger.number)
-            return ledger.after(job, iterate).answer(job, step_norm=step_norm)
+        def write(log: Any, index: Array, result: Callable[[], Result]) -> Any:
+            return self.call.write(log, record.count + index, lambda: report(result()))
 
-        inner = clock.replace(  # which counts from the attempt's first step
-            count=clock.count - began,
-            last=task.max_steps,
-            has_time=lambda count, has_work: clock.has_time(began + count, has_work),
-            write=lambda log, index, get: clock.write(log, began + index, lambda: report(get())),
-        )
-        state, owns = lax.cond(inner.count == 0, lambda: begin(ledger), lambda: own)
-        stages = dict(enumerate(method.stages(task)))
-        state, owns, inner = run_stages(method, stages, state, owns, inner)
-        has_ended = (method.next_stage(state) == DONE) | (inner.count > inner.last)
+        return iterate(self.method, self.task(), run, write, has_time)
 
-        def end() -> Ledger:
-            ended = ledger.after(job, method.answer(task, state))
-            return together(ended._replace(stage=ledger.caller, number=ledger.number + 1), ledger)
-
-        ledger = lax.cond(has_ended, end, lambda: ledger)
-        return ledger, (state, owns), clock.replace(count=began + inner.count, log=inner.log)
-
-    return Stage(run, blank, is_search)
+    def finish(self, run: Run) -> Record:
+        result = self.method.answer(self.task(), run.state)
+        record = self.record.after(self.call.given_task(), self.attempt, result)
+        counts = {"attempts": record.attempts + 1, "count": record.count + run.count}
+        return together(record._replace(log=run.log, **counts), unless=self.record)
 
 
-def _fit_of(job: Job, attempt: Attempt, iterate: Iterate) -> Fit:
-    """The fit behind an answer. For a method that keeps none, F is evaluated once more."""
-    if iterate.fit is not None:
-        return iterate.fit
-    point, status = job.coordinates.encode(iterate.x), iterate.status
-    residual = job.coordinates.residual(point)
-    weights = job.loss.weights(residual)
-    known = Status.CONVERGED, Status.NOISE_LEVEL, Status.PRECISION
-    return Fit.none(job, point)._replace(
-        residual=residual,
-        residual_norm=iterate.residual_norm,
-        tolerance=iterate.tolerance,
-        status=first_status(*((status == int(kind), kind) for kind in known), (True, RUNNING)),
-        misfit=norm(job.loss.signed_roots(residual)) if job.is_fit else iterate.residual_norm,
-        data=norm(weights * attempt.outset.reference),
-        census=attempt.outset.census,
-        is_stationary=status == int(Status.FITTED),
-    )
+@jax.jit
+def at_once(job: Any) -> Any:
+    """All of a solve or an attempt, in one program."""
+    return job.finish(job.resume(job.start()))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(function: Callable[..., Any], call: Any, record: Record, *args: Any) -> Any:
+    return strongly_typed(function(call.given_task(), record, *args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _propose(function: Callable[..., Any], call: Any, record: Record, *args: Any) -> Any:
+    task = call.given_task()
+    if (found := function(task, record, *args)) is None:
+        return None
+    count, log = record.count + (0 if found.steps is None else found.steps), record.log
+    if found.steps is not None and jax.tree.leaves(log):
+        norm_at = lambda index: found.norms[index - record.count]
+        report = lambda index: lambda: record.answer(task, latest_norm=norm_at(index))
+        log = lax.fori_loop(record.count, count, lambda i, log: call.write(log, i, report(i)), log)
+    return strongly_typed((found._replace(steps=None, norms=None), count, log))

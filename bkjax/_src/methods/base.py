@@ -1,52 +1,17 @@
-"""What a method must provide, and what it is given."""
+"""What a method must provide, and the one loop that runs it."""
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bkjax._src.core.module import Module
 from bkjax._src.core.status import RUNNING
-from bkjax._src.losses.base import Loss
-from bkjax._src.methods.clock import Clock
-from bkjax._src.mirrors.base import Mirror
-from bkjax._src.problems.system import System, WeightedSystem
-
-DONE = -1
-"""The stage of a solve that has ended."""
-
-
-class Task(NamedTuple):
-    """One solve, in flat vectors. None stands for an argument that the user left out."""
-
-    system: System
-    mirror: Mirror
-    x0: Array | None
-    dual0: Array | None
-    rtol: Array | None
-    atol: Array
-    noise: Array
-    max_steps: Array
-    key: Array
-    loss: Loss | None = None
-    max_nonzeros: Array | None = None
-    # For a method that makes one attempt among several:
-    first_x0: Array | None = None  # where the first of them began
-    attempt: Any = None  # an `Attempt`, which says more
-
-    @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.system.layout.dtype).eps)
-
-    def first_dual(self) -> Array:
-        """Where a Kaczmarz method starts."""
-        if self.dual0 is not None:
-            return self.dual0
-        return self.system.layout.normal(self.key) if self.x0 is None else self.mirror.dual(self.x0)
+from bkjax._src.core.vectors import together
+from bkjax._src.methods.task import Task
+from bkjax._src.problems.system import WeightedSystem
 
 
 class Penalised(NamedTuple):
@@ -74,7 +39,7 @@ class Sampled(NamedTuple):
     bad_block: Array  # or −1
 
 
-class Iterate(NamedTuple):
+class Result(NamedTuple):
     """The answer that a method would give now."""
 
     x: Array
@@ -84,7 +49,7 @@ class Iterate(NamedTuple):
     block_size: Array
     status: Array
     # For a method whose answer is not simply its latest point:
-    step_norm: Array | None = None  # ‖F‖ at that point
+    latest_norm: Array | None = None  # ‖F‖ at that point
     attempt: Array | None = None  # the number of the start that led to it
     loss_scale: Array | None = None  # what the loss divides F by
     fit: Any = None  # the `Fit` behind the answer, if the method keeps one
@@ -92,29 +57,53 @@ class Iterate(NamedTuple):
     sampled: Sampled | None = None
 
     @classmethod
-    def unevaluated(cls, x: Array, dual: Array) -> "Iterate":
+    def unevaluated(cls, x: Array, dual: Array) -> "Result":
         zero = jnp.zeros((), x.real.dtype)
         return cls(x, dual, zero + jnp.inf, zero, jnp.int32(0), jnp.int32(RUNNING))
 
 
-class Stage(NamedTuple):
-    """A part of a method that is compiled by itself, and only if a bare solve reaches it."""
-
-    # From the method's state, the stage's own and the clock, to all three as they are afterwards.
-    run: Callable[[Any, Any, Clock], tuple[Any, Any, Clock]]
-    blank: Callable[[], Any] = lambda: ()  # its own state, before it first runs
-    is_search: bool = False  # an easy problem never reaches it
-
-
 class Method(Module):
-    """An iteration. The plainest defines `init` and `advance`, on a state with an `iterate`."""
+    """An iteration. A subclass lists its parameters as fields, and defines `init` and `advance`.
+
+    They see the unknowns as one flat vector. The `task` that they are given holds the start as
+    `x0` and `dual0`, the `mirror`, and a random `key`. `task.linearize(x)` returns F at x, as one
+    real vector, and a Jacobian with `matvec`, `rmatvec` and `row_norms`.
+
+    bkjax ends the solve, by the test of the Kaczmarz methods: at ‖F‖ ≤ atol + rtol·‖F(x₀)‖, with
+    `rtol=1e-3` unless given, or at ‖F‖ ≤ 1.5·noise.
+
+    >>> class Landweber(bkjax.Method):
+    ...     rate: float = 0.5
+    ...     def init(self, task):
+    ...         return {"x": task.x0}
+    ...     def advance(self, task, state, index):
+    ...         residual, jacobian = task.linearize(state["x"])
+    ...         return {"x": state["x"] - self.rate * jacobian.rmatvec(residual)}
+    >>> int(bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=Landweber()).steps)
+    10
+    """
+
+    def init(self, task: Task) -> Any:
+        """The first state: a pytree with a flat `x`, and a flat `dual` if the method has one."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(task)")
+
+    def advance(self, task: Task, state: Any, index: Array) -> Any:
+        """The state after step number `index`, which counts from 0. It keeps its shapes."""
+        raise NotImplementedError(f"{type(self).__name__} must define advance(task, state, index)")
+
+    def answer(self, task: Task, state: Any) -> Result:
+        """The answer if the solve ended here. The status RUNNING then means out of steps.
+
+        A method that defines this has each point judged in `advance`, and its state says `done`.
+        """
+        raise NotImplementedError
 
     def adapt(self, task: Task) -> Task:
         """The task as this method will see it. Raises for an option that it cannot honour.
 
         A method that only looks for roots can honour a weighted sum of squares, and nothing else.
         """
-        name, loss = type(self).__name__, task.loss
+        name, loss = type(self).__name__, task.given_loss
         if task.max_nonzeros is not None:
             raise TypeError(f"{name} cannot honour max_nonzeros; use the default method")
         if loss is None:
@@ -129,76 +118,45 @@ class Method(Module):
             return task
         factors = jnp.broadcast_to(factors, task.system.equations)
         noise = jnp.sqrt(jnp.sum(factors > 0, dtype=factors.dtype))
-        return task._replace(system=WeightedSystem(task.system, factors), noise=noise)
-
-    def init(self, task: Task) -> Any:
-        raise NotImplementedError
-
-    def advance(self, task: Task, state: Any, index: Array) -> Any:
-        """Evaluate the point reached after `index` steps, judge it, and choose the next one."""
-        raise NotImplementedError
-
-    def opening(self, task: Task) -> "Method | None":
-        """A lean method to try first. It takes few steps, and ends as STALLED to hand over."""
-        return None
-
-    def take_over(self, task: Task, state: Any, opened: Iterate) -> Any:
-        """The first state, given the opening's answer."""
-        return state
-
-    def blank_penalised(self, task: Task) -> Penalised | None:
-        """An unused `Iterate.penalised`, if the method's answers have one."""
-        return None
-
-    def stages(self, task: Task) -> list[Stage]:
-        def run(state: Any, own: Any, clock: Clock) -> tuple[Any, Any, Clock]:
-            advance, answer = (functools.partial(f, task) for f in (self.advance, self.answer))
-            state, clock = clock.steps(lambda s: self.next_stage(s) != DONE, advance, answer, state)
-            return state, own, clock
-
-        return [Stage(run)]
-
-    def next_stage(self, state: Any) -> Array:
-        """The place in `stages` of what comes next, or DONE."""
-        return jnp.where(state.iterate.status == RUNNING, 0, DONE)
-
-    def answer(self, task: Task, state: Any) -> Iterate:
-        """The result if the solve ended here. The status RUNNING then means out of steps."""
-        return state.iterate
+        return task.replace(system=WeightedSystem(task.system, factors), noise=noise)
 
 
-def run_stages(
-    method: Method, stages: dict[int, Stage], state: Any, owns: dict[int, Any], clock: Clock
-) -> tuple[Any, dict[int, Any], Clock]:
-    """Go on for as long as the next stage is among `stages`, whose own states are `owns`.
+class Run(NamedTuple):
+    """An iteration in mid-course."""
 
-    Each stage is a loop of its own, which turns no times until it is reached. So under `vmap` a
-    stage costs nothing while no lane is in it, where a `lax.switch` would compute them all.
-    """
-    if len(stages) == 1:
-        ((place, stage),) = stages.items()
-        state, own, clock = stage.run(state, owns[place], clock)
-        return state, {place: own}, clock
+    state: Any
+    count: Array  # of evaluations, which is also the index of the next step
+    log: Any  # what has been recorded of them
+    is_running: Array
 
-    def is_in(places: Any, both: tuple[Any, Any]) -> Array:
-        return functools.reduce(operator.or_, (method.next_stage(both[0]) == p for p in places))
+    @classmethod
+    def of(cls, state: Any, log: Any, is_wanted: Array) -> "Run":
+        return cls(state, jnp.int32(0), log, is_wanted & ~state.done)
 
-    def visit(stage: Stage, both: tuple[Any, Any], clock: Clock) -> tuple[Any, Clock]:
-        *after, clock = stage.run(*both, clock)
-        return tuple(after), clock
 
-    def pass_through(both: tuple[Any, Any], outer: Clock) -> tuple[Any, Clock]:
-        state, owns = both[0], dict(both[1])
-        # A lane that waits for another stage has work left too.
-        clock = outer.replace(has_time=lambda count, _: outer.has_time(count, outer.is_active))
-        for place, stage in stages.items():
-            test, body = functools.partial(is_in, [place]), functools.partial(visit, stage)
-            (state, owns[place]), clock = clock.repeat(test, body, (state, owns[place]))
-        return (state, owns), clock
+Write = Callable[[Any, Array, Callable[[], Result]], Any]
+"""From a log, the index of a step and a function for its result, to the log with that step."""
+HasTime = Callable[[Array, Array], Any]
+"""From the count and whether there is work left, to whether to do it now."""
 
-    goes_on = functools.partial(is_in, stages)
-    (state, owns), clock = clock.repeat(goes_on, pass_through, (state, owns))
-    return state, owns, clock
+
+def iterate(method: Method, task: Task, run: Run, write: Write, has_time: HasTime | None) -> Run:
+    """Step until the method is done, or out of steps. If time is up first, a later call goes on."""
+
+    def goes_on(run: Run) -> Array:
+        return run.is_running & (has_time is None or has_time(run.count, run.is_running))
+
+    with jax.named_scope("steps"):  # by which a profile finds them
+        return lax.while_loop(goes_on, lambda run: step(method, task, run, write), run)
+
+
+def step(method: Method, task: Task, run: Run, write: Write) -> Run:
+    """Evaluate the point reached after `run.count` steps, judge it, and choose the next one."""
+    state = method.advance(task, run.state, run.count)
+    log = write(run.log, run.count, lambda: method.answer(task, state))
+    after = state, run.count + 1, ~state.done & (run.count < task.max_steps)
+    state, count, is_running = together(after, unless=run)
+    return Run(state, count, log, is_running)
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:

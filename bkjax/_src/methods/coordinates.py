@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norm, norms
-from bkjax._src.methods.base import Task
 from bkjax._src.mirrors.base import Mirror
-from bkjax._src.mirrors.chart import Chart, chart_of
+from bkjax._src.mirrors.chart import Chart
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian, OperatorJacobian
 from bkjax._src.problems.system import System
 
@@ -76,7 +75,7 @@ class Coordinates:
     @property
     def group_labels(self) -> Array:
         """Numbers that are equal within a group, and all but surely differ between groups."""
-        return self.magnitude(jnp.exp(4 * irregular((self.n,), self.dtype)))
+        return self.magnitude(jnp.exp(4 * hash_uniform((self.n,), self.dtype)))
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -124,7 +123,7 @@ class Coordinates:
             return residual, jacobian
         if self.chart.gauge is not None:
             normal = jax.grad(self.chart.gauge)(point)
-            change = irregular((self.n,), self.dtype)
+            change = hash_uniform((self.n,), self.dtype)
             # As heavy as a typical column, so that it neither dominates nor is lost.
             normal *= jnp.hypot(norm(jacobian.matvec(change)) / self.n**0.5, norm(residual))
         else:
@@ -147,17 +146,6 @@ class Coordinates:
 
     def _each(self, values: Array) -> Array:
         return jnp.tile(jnp.broadcast_to(values, self.n // self.parts), self.parts)
-
-
-def coordinates_of(task: Task) -> Coordinates:
-    """Those of the mirror's chart or, if it has none, x itself with every entry free."""
-    chart = chart_of(task.mirror)
-    if chart is None:
-        lam = jnp.zeros((), task.system.layout.real_dtype)
-        chart = Chart(lam, lambda _: task.mirror, may_ask_for_zeros=False)
-    if task.max_nonzeros is not None:  # a cap asks for zeros, even where the mirror does not
-        chart = chart.penalising_some()
-    return Coordinates(task.system, chart)
 
 
 def matrix_of(jacobian: Jacobian, like: Array) -> Array:

@@ -1,45 +1,48 @@
-"""The default method: which of the others to try for which job, and in what order."""
+"""The default method: which of the others to try for which task, and in what order."""
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from bkjax._src.core.module import replace
 from bkjax._src.core.status import Status
-from bkjax._src.methods import thresholding
-from bkjax._src.methods.attempts import Ledger
-from bkjax._src.methods.base import Iterate, Method, Task
-from bkjax._src.methods.basis_pursuit import BasisPursuit
-from bkjax._src.methods.compressible import is_picture
-from bkjax._src.methods.fitting.job import Job, require_chart
-from bkjax._src.methods.fitting.outset import Outset, first_point
-from bkjax._src.methods.independence import EffectiveSize, Rank
-from bkjax._src.methods.kaczmarz import Kaczmarz
-from bkjax._src.methods.least_median import LeastMedian
-from bkjax._src.methods.levenberg_marquardt import LevenbergMarquardt, is_quick
-from bkjax._src.methods.multistart import Multistart
-from bkjax._src.methods.proximal_gradient import ProximalGradient
-from bkjax._src.methods.recipe import Line, Recipe, Review
-from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz, sampling_pays
-from bkjax._src.methods.situation import Situation, has_few_zeros, is_small, may_shrink
-from bkjax._src.methods.starts import proposers
-from bkjax._src.methods.steps import ExactStep
-from bkjax._src.methods.stepwise import Stepwise
+from bkjax._src.methods.attempts import Attempts, Composite
+from bkjax._src.methods.base import Method
+from bkjax._src.methods.compressible import may_shrink
+from bkjax._src.methods.criterion import Score, Scored
+from bkjax._src.methods.diagnosis import Traits, is_small
+from bkjax._src.methods.fit import Fit
+from bkjax._src.methods.independence import count_effective_size, count_rank
+from bkjax._src.methods.initial import Attempt
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
+from bkjax._src.methods.kaczmarz.steps import ExactStep
+from bkjax._src.methods.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
+from bkjax._src.methods.newton import thresholding, working_set
+from bkjax._src.methods.newton.levenberg_marquardt import (
+    LevenbergMarquardt,
+    balances_rows,
+    is_quick,
+)
+from bkjax._src.methods.newton.stepwise import Stepwise
+from bkjax._src.methods.proximal.iteration import ProximalGradient
+from bkjax._src.methods.record import Record
+from bkjax._src.methods.sampled.iteration import ScaledSampledKaczmarz, sampling_pays
+from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_look
+from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
+from bkjax._src.methods.starts.least_median import least_median
+from bkjax._src.methods.starts.points import pruned, telling
+from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
 
-_OPENING_STEPS = 32  # enough for most fits from a good start, and too few to need interrupting
+_TALL = 4  # equations for each unknown, so that a fit of all unknowns leaves the noise as it is
 
 
-class KaczmarzNewton(Recipe):
+class KaczmarzNewton(Composite):
     """The default method. It needs no λ, no sparsity and no scaling of the problem.
 
-    It is a recipe over the other methods. If you ask for no zeros, or start from a dense point
+    It chooses among the other methods. If you ask for no zeros, or start from a dense point
     with enough equations, it runs `LevenbergMarquardt`. Otherwise it runs `Stepwise`. If the
     result is in doubt, it goes on with `Multistart`, some of whose starts come from
     Bregman-Kaczmarz steps. It runs `ProximalGradient` for total variation, for a picture in a
@@ -65,179 +68,107 @@ class KaczmarzNewton(Recipe):
     def outright(
         self, problem: Problem, mirror: Mirror, loss: Any = None, max_nonzeros: Any = None
     ) -> Method:
-        """The method for a job that its types alone settle, and otherwise this recipe."""
-        sampled = replace(SampledKaczmarz(), _is_default=True)
+        """The one method that can serve, if the types alone settle that, and otherwise this one."""
         if isinstance(problem, Blocks) and problem.must_stay_on_disk:
-            return sampled
+            return ScaledSampledKaczmarz()
         if isinstance(mirror, TotalVariation):
             return ProximalGradient()
         if sampling_pays(problem, loss) and max_nonzeros is None:
-            return sampled
+            return ScaledSampledKaczmarz()
         return self
+
+    def shortcut(self, task: Task) -> Method | None:
+        """A few steps that solve an easy problem."""
+        if is_small(task) or not task.may_be_sparse:
+            return DenseShortcut() if is_quick(task) and not task.loss.has_scale else None
+        return SparseShortcut() if thresholding.pays(task) else None
+
+    def choose(self, s: Attempts) -> None:
+        """Try the methods that suit the task, cheapest first. `s` keeps the best result."""
+        task, newton, stepwise, penalised = s.traits, LevenbergMarquardt(), Stepwise(), _Penalised()
+        is_wide = task.m < task.n
+        if task.is_picture:
+            s.attempt(penalised, when=s.best.is_sparse, share=7 / 8)
+            s.stop(when=s.best.is_shrunk)
+
+        # No zeros are asked for, or the start is dense and the equations are enough.
+        if task.may_start_dense:
+            s.attempt(newton, s.record.point, s.best.starts_dense, 1 - s.best.is_guessed * 0.75)
+            if not task.is_fit:  # once more: with other weights for the rows, or keeping the signs
+                crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
+                wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}
+                s.attempt(newton, when=crossed | unsolved, share=1 / 2, **wishes)
+            if task.is_robust:
+                s.attempt(newton, when=s.best.starts_dense, anneals=True)
+                s.attempt(newton, least_median, when=s.best.starts_dense)
+
+        if task.may_be_sparse:
+            # With many equations it may crawl among dense fits, which a guessed start is not worth.
+            is_brief = s.best.is_guessed & (not is_wide)
+            s.attempt(stepwise, s.record.point, s.best.wants_zeros, 1 - is_brief * 0.75)
+            if task.is_robust:
+                s.attempt(stepwise, when=s.best.is_in_doubt, anneals=True)
+                s.attempt(stepwise, least_median, when=s.best.wants_zeros)
+            if task.m >= _TALL * task.n:
+                s.revise(count_effective_size, when=(is_correlated := s.best.has_correlated_noise))
+                s.attempt(stepwise, s.record.point, when=is_correlated)
+
+            if is_wide:
+                s.attempt(stepwise, basis_pursuit, when=s.best.has_failed_greed)
+            else:
+                is_open = (s.best.may_be_dense | s.best.has_failed) & ~s.best.starts_dense
+                s.attempt(newton, telling, when=is_open, share=1 / 4)
+                is_open = s.best.may_be_dense & ~s.best.is_convincing
+                is_lost = s.best.has_failed & ~s.best.is_in_doubt
+                multistart(s, newton, DENSE_STARTS, is_open | is_lost, 1 - is_open * 0.75)
+                if not task.is_small:
+                    s.revise(count_rank, when=s.best.may_have_rivals)
+            if task.may_shrink:
+                s.attempt(penalised, when=s.best.needs_penalty & (not task.is_picture), share=1 / 2)
+                is_crowded = s.best.is_compressible & ~s.best.is_convincing
+                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_crowded)
+            multistart(s, stepwise, SPARSE_STARTS, s.best.is_in_doubt, search=self.search)
+            if task.may_shrink and not task.is_picture:
+                # The false minima of a curved F are crowded too, so there the search came first.
+                is_crowded = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
+                s.attempt(penalised, s.record.point, when=is_crowded)
+
+        # Nothing has served: any solution at all.
+        if is_wide and s.record.first.is_dense is not None:
+            s.attempt(stepwise, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
+        if is_wide and task.may_be_sparse:
+            s.attempt(newton, telling, when=s.best.has_failed, share=1 / 2)
+        if is_wide or not task.may_be_sparse:
+            multistart(s, newton, DENSE_STARTS, when=s.best.has_failed)
+        if not task.is_fit:
+            s.revise(_trivial_root, when=s.best.has_trivial_root)
+
+    def local(self, traits: Traits) -> Method:
+        return Stepwise() if traits.may_be_sparse and not traits.is_small else LevenbergMarquardt()
 
     def adapt(self, task: Task) -> Task:
         require_chart(task, "The default method")
         return task
 
-    def opening(self, task: Task) -> Method | None:
-        job = Job(task)
-        if is_small(job) or not job.may_be_sparse:
-            return _DenseOpening() if is_quick(job) and not job.loss.has_scale else None
-        return _SparseOpening() if thresholding.pays(job) else None
-
-    def lines(self, job: Job) -> Iterator[Line]:
-        if may_shrink(job) and is_picture(job):
-            yield Line(_Penalised(), lambda it: job.is_sparse, share=7 / 8)
-        yield from _dense_lines(job)
-        if job.may_be_sparse:
-            yield from _greedy_lines(job)
-            yield from _lines_in_doubt(job, proposers.sparse(self.search))
-        yield from _last_lines(job)
-
-    def is_final(self, situation: Situation) -> Array | bool:
-        return situation.is_done
-
-    def outset(self, job: Job) -> Outset:
-        return _outset(job)
-
-    def situation(self, job: Job, ledger: Ledger) -> Situation:
-        return Situation(job, ledger)
-
-
-def _dense_lines(job: Job) -> Iterator[Line]:
-    """No zeros are asked for, or the start is dense and m ≥ n."""
-    newton = _newton(job)
-    yield Line(newton, lambda it: it.is_dense & ~it.is_guessed, _best)
-    yield Line(newton, lambda it: it.is_dense & it.is_guessed, _best, share=1 / 4)
-    if not job.is_fit:
-        reweighed, positive = _newton(job, job.m > job.n), _newton(job, True, keeps_signs=True)
-        yield Line(reweighed, lambda it: it.is_dense & ~it.fit.is_solved, share=1 / 2)
-        yield Line(positive, lambda it: it.has_crossed_zero)
-    if job.loss.has_scale:
-        yield Line(newton, lambda it: it.is_dense, anneals=True)
-    if LeastMedian.suits(job):
-        yield from _after(LeastMedian(), newton, lambda it: it.is_dense)
-
-
-def _greedy_lines(job: Job) -> Iterator[Line]:
-    """Few nonzeros, from the start or near it."""
-    stepwise = Stepwise()
-    # With many equations it may crawl among dense fits, which a guessed start is not worth.
-    is_brief = lambda it: it.is_guessed & (job.m >= job.n)
-    yield Line(stepwise, lambda it: it.wants_zeros & ~is_brief(it), _best)
-    yield Line(stepwise, lambda it: it.wants_zeros & is_brief(it), _best, share=1 / 4)
-    if job.loss.has_scale:
-        yield Line(stepwise, lambda it: it.is_in_doubt, anneals=True)
-    if LeastMedian.suits(job):
-        yield from _after(LeastMedian(), stepwise, lambda it: it.wants_zeros)
-    if EffectiveSize.suits(job):
-        yield Line(EffectiveSize(), lambda it: it.has_correlated_noise)
-        yield Line(stepwise, lambda it: it.has_fewer_equations, _best)
-
-
-def _lines_in_doubt(job: Job, starts: tuple[proposers.Proposer, ...]) -> Iterator[Line]:
-    """A dense solution where equations are many, then the 1-norm, and then a search."""
-    newton, stepwise = _newton(job), Stepwise()
-    if job.m >= job.n:
-        yield Line(newton, lambda it: it.may_be_dense & ~it.is_dense, _dense_start, share=1 / 4)
-        yield Line(Multistart(newton), lambda it: it.has_no_lead, share=1 / 4)
-        yield Line(stepwise, lambda it: it.may_be_pruned, _best, share=1 / 4)
-    if Rank.suits(job) and not is_small(job):
-        yield Line(Rank(), lambda it: it.may_have_rival_roots)
-    if BasisPursuit.suits(job):
-        yield from _after(BasisPursuit(), stepwise, lambda it: it.has_failed_greed)
-    is_yet_to_shrink = may_shrink(job) and not is_picture(job)
-    if is_yet_to_shrink:
-        yield Line(_Penalised(), lambda it: it.calls_for_penalty, share=1 / 2, is_rare=True)
-    if may_shrink(job):
-        yield Line(stepwise, lambda it: it.has_l1_start, lambda it: it.shrunk.pruned)
-    yield Line(replace(Multistart(stepwise), _starts=starts), lambda it: it.is_in_doubt)
-    if is_yet_to_shrink:
-        yield Line(_Penalised(), lambda it: it.calls_for_late_penalty, _best)
-
-
-def _last_lines(job: Job) -> Iterator[Line]:
-    """Nothing has served: any solution at all, and at last the best fit as the equations stand."""
-    newton = _newton(job)
-    if job.is_fit:
-        yield Line(Multistart(newton), lambda it: it.has_failed)
-        return
-    if job.m < job.n:
-        yield Line(newton, lambda it: it.lacks_root, _dense_start, share=1 / 2)
-    yield Line(Multistart(newton), lambda it: it.lacks_root)
-    yield Line(_newton(job, False), lambda it: it.is_unfinished, lambda it: it.last_resort)
-
-
-def _best(it: Situation) -> Array:
-    return it.fit.point
-
-
-def _dense_start(it: Situation) -> Array:
-    return it.dense_start
-
-
-class _SparseOpening(thresholding.HardThresholding):
-    """Hard thresholding, unless the start says that the root is dense."""
-
-    def init(self, task: Task) -> Any:
-        job, state = Job(task), super().init(task)
-        outset = Outset.blank(job)._replace(start=state.trial, is_given=first_point(job)[1])
-        is_dense = Situation(
-            job, Ledger.of(job, outset.with_origin(state.reference, True), 0)
-        ).is_dense
-        return state._replace(status=jnp.where(is_dense, int(Status.STALLED), state.status))
-
-    def answer(self, task: Task, state: Any) -> Iterate:
-        job, iterate = Job(task), super().answer(task, state)
-        if not (task.system.problem.up_to_phase and Rank.suits(job)):
-            return iterate
-        is_open = has_few_zeros(job, state.best)  # magnitudes may allow a sparser root
-        return iterate._replace(status=jnp.where(is_open, int(Status.STALLED), iterate.status))
-
-
-class _DenseOpening(LevenbergMarquardt):
-    """The recipe's first line for a few steps. It succeeds only if no other line would follow."""
-
-    def adapt(self, task: Task) -> Task:
-        return task._replace(max_steps=jnp.minimum(task.max_steps, _OPENING_STEPS))
-
-    def init(self, task: Task) -> Any:
-        job = Job(task)
-        ledger = Ledger.of(job, _outset(job), 0)
-        state = super().init(task._replace(attempt=ledger.attempt))
-        return state._replace(is_over=~Situation(job, ledger).is_dense)
-
-    def answer(self, task: Task, state: Any) -> Iterate:
-        job, iterate = Job(task), super().answer(task, state)
-        ledger = Ledger.of(job, state.attempt.outset, 0)
-        it = Situation(job, ledger._replace(best=ledger.best._replace(fit=state.best)))
-        goes_on = it.wants_zeros | it.has_crossed_zero | it.exceeds_noise
-        is_final = (it.fit.is_root | (it.fit.is_stationary & job.is_fit)) & ~goes_on
-        return iterate._replace(status=jnp.where(is_final, iterate.status, int(Status.STALLED)))
+    def begin(self, task: Task) -> Record:
+        first, no = Attempt.first(task, first_look(task)), jnp.array(False)
+        if not task.is_fit:
+            first = first._replace(balances=jnp.array(balances_rows(task)), keeps_signs=no)
+            if task.may_be_sparse and task.m < task.n == working_set.width(task):
+                first = first._replace(is_dense=no)  # which spares compiling another method
+        return Record.of(task, first, ProximalGradient(1.0) if may_shrink(task) else None)
 
 
 class _Penalised(ProximalGradient):
     """It keeps its own tolerance, since the user's is for the equations."""
 
     def adapt(self, task: Task) -> Task:
-        return super().adapt(task)._replace(rtol=None)
+        return super().adapt(task).replace(given_rtol=None)
 
 
-def _after(review: Review, method: Method, when: Callable[[Any], Array]) -> Iterator[Line]:
-    """The method from the start that the review leaves, unless that is the best point already."""
-    start = lambda it: it.ledger.attempt.start
-    yield Line(review, when)
-    yield Line(method, lambda it: when(it) & jnp.any(start(it) != it.fit.point), start)
-
-
-def _outset(job: Job) -> Outset:
-    # For a sparse root the origin is a candidate, and F(0) sets the tolerance.
-    return Outset.of(job, visits_origin=job.is_sparse & (not job.is_fit))
-
-
-def _newton(job: Job, balances: bool | None = None, keeps_signs: bool = False) -> Method:
-    if job.is_fit:
-        return LevenbergMarquardt()
-    balances = job.m <= job.n if balances is None else balances
-    options = {"_balances": np.bool_(balances), "_keeps_signs": np.bool_(keeps_signs)}
-    return replace(LevenbergMarquardt(), **options)
+def _trivial_root(task: Task, record: Record) -> Record:
+    """x = 0, where F is known to be 0."""
+    zero, fit = jnp.zeros((), task.dtype), Fit.none(task, task.coordinates.origin)
+    fit = fit._replace(residual=jnp.zeros_like(fit.residual), residual_norm=zero, misfit=zero)
+    fit = fit._replace(status=jnp.int32(Status.CONVERGED), tolerance=zero + task.atol)
+    return record._replace(best=Scored(fit, Score.none(task)._replace(cost=zero)))

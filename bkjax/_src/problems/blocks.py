@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bkjax._src.core import disk, foreign, inputs
+from bkjax._src.core import foreign, inputs
 from bkjax._src.core.closure import Closure, without_jit
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.meshes import (
@@ -24,6 +24,7 @@ from bkjax._src.core.meshes import (
 )
 from bkjax._src.core.module import replace, static
 from bkjax._src.core.vectors import all_finite
+from bkjax._src.interop import disk
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.split import Split
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.closure import Closure
-from bkjax._src.core.forms import close_over
 from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import all_finite
+from bkjax._src.interop.forms import close_over
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.products import columns_through_products
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.linear import Linear
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, dot, norm, norms, sums
 
 PROBES = 8
@@ -144,7 +144,7 @@ class OperatorJacobian(Jacobian):
         return _estimate_norms(self.pull, self.residual)
 
     def column_squares(self) -> Array:
-        probes = irregular((2 * PROBES, self.residual.size), self.residual.dtype)
+        probes = hash_uniform((2 * PROBES, self.residual.size), self.residual.dtype)
         return jnp.sum(jax.vmap(self.pull)(probes) ** 2, axis=0)
 
 
@@ -173,7 +173,7 @@ def _estimate_norms(product: Linear, like: Array) -> Array:
     and the estimates are drawn toward their common level by the share that is not (James and
     Stein, 1961).
     """
-    samples = jax.vmap(product)(irregular((PROBES, like.size), like.dtype))
+    samples = jax.vmap(product)(hash_uniform((PROBES, like.size), like.dtype))
     halves = norms(*jnp.split(samples, 2))
     sizes = jnp.hypot(*halves) / PROBES**0.5
     seen = (halves[0] > 0) & (halves[1] > 0)

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from bkjax._src.core import inputs
-from bkjax._src.core.containers import as_matrix
 from bkjax._src.core.foreign import is_jax_sparse
 from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import all_finite
+from bkjax._src.interop.containers import as_matrix
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.matrices import ScaledRows, times

@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from bkjax._src.core import foreign, inputs
 from bkjax._src.core.closure import Closure
-from bkjax._src.core.containers import as_matrix
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Requirement, enforce, replace, static
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import all_finite, squares
+from bkjax._src.interop.containers import as_matrix
 from bkjax._src.problems import spectral_starts
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import Jacobian
@@ -131,7 +131,7 @@ class PhaseRetrieval(Problem):
 
         def eigenvector() -> Array:
             noise = layout.flatten(
-                layout.unflatten(irregular((layout.size,), layout.dtype, number))
+                layout.unflatten(hash_uniform((layout.size,), layout.dtype, number))
             )
             return spectral_starts.eigenvector(measure, y, noise)
 

@@ -21,7 +21,7 @@ from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
-from bkjax._src.solver.loop import Run, Stop
+from bkjax._src.solver.call import Call, Stop
 from bkjax._src.solver.progress import require_tqdm
 
 
@@ -43,8 +43,8 @@ def check(
     jacobian: JacobianMode,
     loss: Loss | None,
     max_nonzeros: Any,
-) -> Run:
-    """The arguments of `solve`, as a `Run`."""
+) -> Call:
+    """The arguments of `solve`, as a `Call`."""
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be None or a method such as bkjax.abnbk_a(); got {method!r}")
     if not isinstance(mirror, Mirror | None):
@@ -65,7 +65,7 @@ def check(
     stop = (_plain_stop if is_plain else _stop)(*limits, bool(history), dtype)
     _warn_if_unreachable(stop, dtype)
     mirror = _default(Sparse, dtype) if mirror is None else _cast(mirror, dtype)
-    return Run(
+    return Call(
         problem=problem,
         method=_method(method, (problem, mirror, loss, max_nonzeros), dtype),
         mirror=mirror,

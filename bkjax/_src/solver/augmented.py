@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.linear import TRIAL_TURNS, Linear, conjugate_gradients
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import dot
 from bkjax._src.methods.coordinates import Coordinates
 from bkjax._src.problems.jacobian import Jacobian
@@ -116,7 +116,7 @@ class Columns:
         scale = lambda y: y / sizes
         push = lambda y: self.jacobian.matvec(self.restrict(scale(y)))
         pull = lambda u: scale(self.restrict(self.jacobian.rmatvec(u)))
-        known = irregular(sizes.shape, sizes.dtype)
+        known = hash_uniform(sizes.shape, sizes.dtype)
         found, _ = _conjugate_gradients(lambda y: pull(push(y)), pull(push(known)), turns)
         error = sizes * self.restrict(scale(found - known))
         return _Basis(scale, scale, push, pull, jnp.max(jnp.abs(error)) <= accuracy)

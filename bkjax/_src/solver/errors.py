@@ -14,16 +14,14 @@ from bkjax._src.core.module import satisfied
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.vectors import norm
 from bkjax._src.losses.base import Loss
-from bkjax._src.losses.normal import Squared
-from bkjax._src.methods.base import Task
-from bkjax._src.methods.coordinates import coordinates_of
+from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
 from bkjax._src.solver import factors, tangent
-from bkjax._src.solver.loop import Run
+from bkjax._src.solver.bare import is_tracing
+from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import prepare
-from bkjax._src.solver.staged import is_tracing
 
 _FEW_UNKNOWNS = 256  # up to which counting the nonzeros costs more than it saves
 
@@ -69,12 +67,12 @@ def standard_errors(
     if jnp.ndim(sol.status):
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
     loss, mirror = sol.loss if loss is None else loss, sol.mirror if mirror is None else mirror
-    run = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
+    call = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
     if is_traced(sol.weight):
         jax.debug.callback(_warn_of_penalty, sol.weight)
     elif sol.weight is not None:
         _warn_of_penalty(sol.weight)
-    return _standard_errors(run, sol.outliers, _width(run))
+    return _standard_errors(call, sol.outliers, _width(call))
 
 
 def _warn_of_penalty(weight: Any) -> None:
@@ -87,12 +85,12 @@ def _warn_of_penalty(weight: Any) -> None:
         )
 
 
-def _width(run: Run) -> int | None:
+def _width(call: Call) -> int | None:
     """Room for the support of a large problem, if it is known. None is the most there can be."""
-    if run.layout.size <= _FEW_UNKNOWNS or is_tracing(run):
+    if call.layout.size <= _FEW_UNKNOWNS or is_tracing(call):
         return None
-    space = coordinates_of(run.given_task())
-    count = int(jnp.sum(tangent.movable(space, space.encode(run.layout.flatten(run.x0)))))
+    space = call.given_task().coordinates
+    count = int(jnp.sum(tangent.movable(space, space.encode(call.layout.flatten(call.x0)))))
     most = factors.affordable_width(space)
     if most < min(count, factors.full_width(space)):
         raise ValueError(
@@ -103,10 +101,10 @@ def _width(run: Run) -> int | None:
 
 
 @functools.partial(jax.jit, static_argnames="width")
-def _standard_errors(run: Run, outliers: Any, width: int | None) -> Any:
-    task = run.given_task()
-    space, loss = coordinates_of(task), task.loss or Squared()
-    point = space.encode(run.layout.flatten(run.x0))
+def _standard_errors(call: Call, outliers: Any, width: int | None) -> Any:
+    task = call.given_task()
+    space, loss = task.coordinates, task.loss
+    point = space.encode(call.layout.flatten(call.x0))
     residual, jacobian = space.linearize(point)
     used = jnp.broadcast_to(loss.used_equations(), space.m)
     if outliers is not None:
@@ -127,13 +125,13 @@ def _standard_errors(run: Run, outliers: Any, width: int | None) -> Any:
     errors = jnp.where(sizes == 0, 0, sizes * _deviation(task, weighted, freedom))
 
     is_held = (space.join(free.astype(space.dtype)) == 0) & (space.chart.decode is None)
-    errors = jnp.where((qr.is_regular | is_held) & satisfied(run), errors, jnp.nan)
-    return jax.tree.map(jnp.real, run.layout.unflatten(errors.astype(run.layout.dtype)))
+    errors = jnp.where((qr.is_regular | is_held) & satisfied(call), errors, jnp.nan)
+    return jax.tree.map(jnp.real, call.layout.unflatten(errors.astype(call.layout.dtype)))
 
 
 def _deviation(task: Task, weighted: Array, freedom: Array) -> Array | float:
     """The standard deviation of the noise in one weighted equation."""
-    loss, m = task.loss or Squared(), task.system.equations
+    loss, m = task.loss, task.system.equations
     if loss.is_calibrated:
         return 1.0
     given = task.noise / m**0.5 * loss.weights(jnp.zeros(m, weighted.dtype))[0]

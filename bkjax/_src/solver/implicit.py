@@ -23,16 +23,15 @@ from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import divide
-from bkjax._src.losses.normal import Squared
-from bkjax._src.methods.base import Iterate, Task
-from bkjax._src.methods.coordinates import coordinates_of
-from bkjax._src.methods.kaczmarz import Kaczmarz
+from bkjax._src.methods.base import Result
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.multistart import Multistart
+from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.solver import tangent
 from bkjax._src.solver.augmented import Columns, Pair
-from bkjax._src.solver.loop import Run
+from bkjax._src.solver.call import Call
 from bkjax._src.solver.units import row_units
 
 Data = dict[int, Array]
@@ -49,63 +48,63 @@ class Found(NamedTuple):
     is_valid: Array
 
     @classmethod
-    def of(cls, answer: Iterate, x: Array, status: Array) -> "Found":
+    def of(cls, answer: Result, x: Array, status: Array) -> "Found":
         scale = jnp.ones_like(answer.tolerance) if answer.loss_scale is None else answer.loss_scale
         is_root = (answer.residual_norm <= answer.tolerance) | (status == int(Status.PRECISION))
         is_valid = (status != int(Status.INVALID_INPUT)) & (status != int(Status.NON_FINITE))
         return cls(x, answer.dual, scale, is_root, is_valid)
 
 
-def differentiable(run: Run, found: Found) -> Array:
-    """The flat solution x, as a function of the problem, the loss and the bounds in `run`."""
-    return _solution(run, found)[0]
+def differentiable(call: Call, found: Found) -> Array:
+    """The flat solution x, as a function of the problem, the loss and the bounds in `call`."""
+    return _solution(call, found)[0]
 
 
 @jax.custom_jvp
-def _solution(run: Run, found: Found) -> Pair:
+def _solution(call: Call, found: Found) -> Pair:
     """x, and its coordinates, which a derivative of higher order must follow too."""
-    return found.x, coordinates_of(run.given_task()).encode(found.x)
+    return found.x, call.given_task().coordinates.encode(found.x)
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 @full_precision()
-def _solution_jvp(primals: tuple[Run, Found], tangents: Any) -> tuple[Pair, Pair]:
-    run, found = primals
-    x, point = _solution(run, found)
-    leaves, structure = jax.tree.flatten(_varying(run))
+def _solution_jvp(primals: tuple[Call, Found], tangents: Any) -> tuple[Pair, Pair]:
+    call, found = primals
+    x, point = _solution(call, found)
+    leaves, structure = jax.tree.flatten(_varying(call))
     dots = enumerate(jax.tree.leaves(_varying(tangents[0])))
     data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
     if not data_dot:
         return (x, point), (jnp.zeros_like(x), jnp.zeros_like(point))
     # A problem's own fast Jacobian need not be differentiable.
-    mode = "matrix-free" if run.given_task().system.has_reverse_mode else "jacfwd"
+    mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
 
     def task_of(data: Data) -> Task:
         parts = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return replace(run, jacobian=mode, **parts).given_task()
+        return replace(call, jacobian=mode, **parts).given_task()
 
     data = {i: leaves[i] for i in data_dot}
-    site = _Site(*lax.stop_gradient((run, found, point)))
+    site = _Site(*lax.stop_gradient((call, found, point)))
     point_dot = _Stationarity(site, task_of, point, data).response(data_dot)
     return (x, point), (jax.jvp(site.space.decode, (point,), (point_dot,))[1], point_dot)
 
 
-def _varying(run: Run) -> dict[str, Any]:
-    return {"problem": run.problem, "loss": run.loss, "mirror": run.mirror}
+def _varying(call: Call) -> dict[str, Any]:
+    return {"problem": call.problem, "loss": call.loss, "mirror": call.mirror}
 
 
 class _Site:
     """What stays fixed near a solution: the equations that count, and the entries that move."""
 
-    def __init__(self, run: Run, found: Found, point: Array) -> None:
-        self.found, self.point, self.task = found, point, run.given_task()
-        self.space = coordinates_of(self.task)
-        self.loss = self.task.loss or Squared()
+    def __init__(self, call: Call, found: Found, point: Array) -> None:
+        self.found, self.point, self.task = found, point, call.given_task()
+        self.space = self.task.coordinates
+        self.loss = self.task.loss
         residual, jacobian = self.space.linearize(point)
         self.used = jnp.broadcast_to(self.loss.used_equations(), self.space.m)
         residual = jnp.where(self.used, residual, 0)
         weights = self.loss.weights(residual / found.loss_scale)
-        method = run.method.method if isinstance(run.method, Multistart) else run.method
+        method = call.method.method if isinstance(call.method, Multistart) else call.method
         if isinstance(method, Kaczmarz):
             trusted = method.select.trusted(weights * residual)
             self.used &= True if trusted is None else trusted
@@ -124,7 +123,7 @@ class _Site:
         if chart_of(task.mirror) is None:
             return self.space.split(task.mirror.primal(self.found.dual))
         at_low, at_high = tangent.at_bounds(self.space, self.point)
-        low, high = coordinates_of(task).bounds
+        low, high = task.coordinates.bounds
         bound = jnp.where(at_low, low, jnp.where(at_high, high, 0))
         return jnp.where(tangent.on_support(self.space, self.point), bound, 0)
 
@@ -213,19 +212,19 @@ class _Stationarity:
     def _linearize(self, point: Array, data: Data, scale: Array) -> tuple[Array, Jacobian, Array]:
         """F, J and W."""
         site, task = self.site, self.task_of(data)
-        residual, jacobian = coordinates_of(task).linearize(point)
+        residual, jacobian = task.coordinates.linearize(point)
         residual = jnp.where(site.used, residual, 0)
-        weights = (task.loss or Squared()).weights(residual / scale)
+        weights = (task.loss).weights(residual / scale)
         return residual, jacobian, jnp.where(site.used, site.units * weights, 0)
 
     def _relative_scale(self, point: Array, data: Data) -> Array:
         """1, with the derivative of the logarithm of the loss's scale."""
         site, task = self.site, self.task_of(data)
-        if task.loss is None or not task.loss.has_scale:
+        if task.given_loss is None or not task.given_loss.has_scale:
             return jnp.ones((), site.space.dtype)
-        residual = jnp.where(site.used, coordinates_of(task).residual(point), 0)
+        residual = jnp.where(site.used, task.coordinates.residual(point), 0)
         fitted = jnp.sum(tangent.on_support(site.space, site.point))
-        scale = task.loss.residual_scale(residual, fitted)
+        scale = task.given_loss.residual_scale(residual, fitted)
         # Among exact equations the scale rests on a floor.
         is_own = lax.stop_gradient(scale) > site.found.loss_scale / 2
         return jnp.where(is_own, divide(scale, lax.stop_gradient(scale)), 1)

@@ -25,9 +25,9 @@ from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import is_success
 from bkjax._src.methods.base import Penalised
+from bkjax._src.methods.proximal.iteration import ProximalGradient
 from bkjax._src.methods.proximal.objective import Objective
-from bkjax._src.methods.proximal_gradient import ProximalGradient
-from bkjax._src.solver.loop import Run
+from bkjax._src.solver.call import Call
 
 _MOST_TURNS = 20_000  # enough for a picture's widest flat regions, and a bound on a failure
 
@@ -41,45 +41,45 @@ class _Found(NamedTuple):
     is_valid: Array
 
 
-def named_method(run: Run) -> ProximalGradient | None:
+def named_method(call: Call) -> ProximalGradient | None:
     """The one that the user asked for, alone or within another method."""
     is_one = lambda node: isinstance(node, ProximalGradient)
-    return next(filter(is_one, jax.tree.leaves(run.method, is_leaf=is_one)), None)
+    return next(filter(is_one, jax.tree.leaves(call.method, is_leaf=is_one)), None)
 
 
-def differentiable(run: Run, x: Array, end: Penalised, status: Array) -> tuple[Array, Array]:
-    """The flat x and the weight, as functions of `run`. A weight that was chosen is a constant."""
-    weight, method = end.weight, named_method(run)
+def differentiable(call: Call, x: Array, end: Penalised, status: Array) -> tuple[Array, Array]:
+    """The flat x and the weight, as functions of `call`. A weight that was chosen is a constant."""
+    weight, method = end.weight, named_method(call)
     if method is not None and method.weight is not None:
         weight = jnp.reshape(method.weight, ()).astype(weight.dtype)
     found = _Found((x, end.dual), end.curvature, is_success(status))
-    return _fixed_point(run, weight, found)[0], weight
+    return _fixed_point(call, weight, found)[0], weight
 
 
 @jax.custom_jvp
-def _fixed_point(run: Run, weight: Array, found: _Found) -> Point:
+def _fixed_point(call: Call, weight: Array, found: _Found) -> Point:
     return found.point
 
 
 @functools.partial(_fixed_point.defjvp, symbolic_zeros=True)
 @full_precision()
-def _fixed_point_jvp(primals: tuple[Run, Array, _Found], tangents: Any) -> tuple[Point, Point]:
-    run, weight, found = primals
+def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tuple[Point, Point]:
+    call, weight, found = primals
     point = _fixed_point(*primals)  # which a derivative of higher order must follow too
-    leaves, structure = jax.tree.flatten(_varying(run, weight))
+    leaves, structure = jax.tree.flatten(_varying(call, weight))
     dots = enumerate(jax.tree.leaves(_varying(*tangents[:2])))
     data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
     if not data_dot:
         return point, jax.tree.map(jnp.zeros_like, point)
     # A problem's own fast Jacobian need not be differentiable.
-    mode = "matrix-free" if run.given_task().system.has_reverse_mode else "jacfwd"
+    mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
     flat, unflatten = _as_real_vector(point)
 
     def step_of(data: dict[int, Array]) -> _Step:
         parts, weight = jax.tree.unflatten(
             structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        objective = Objective(replace(run, jacobian=mode, **parts).given_task())
+        objective = Objective(replace(call, jacobian=mode, **parts).given_task())
         return _Step(objective, weight, found.curvature, unflatten)
 
     data = {i: leaves[i] for i in data_dot}
@@ -99,8 +99,8 @@ def _fixed_point_jvp(primals: tuple[Run, Array, _Found], tangents: Any) -> tuple
     return point, unflatten(change)
 
 
-def _varying(run: Run, weight: Array) -> tuple[dict[str, Any], Array]:
-    return {"problem": run.problem, "loss": run.loss, "mirror": run.mirror}, weight
+def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:
+    return {"problem": call.problem, "loss": call.loss, "mirror": call.mirror}, weight
 
 
 class _Step:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from bkjax._src.methods.base import Iterate
+from bkjax._src.methods.base import Result
 
 _bars: dict[int, Any] = {}
 _numbers = itertools.count()
@@ -37,7 +37,7 @@ def open_bar(total: Array) -> Array:
     return io_callback(start, jax.ShapeDtypeStruct((), np.int32), total)
 
 
-def update_bar(number: Array, index: Array, iterate: Iterate, ended: Array) -> None:
+def update_bar(number: Array, index: Array, result: Result, ended: Array) -> None:
     def update(number: Any, index: Any, residual_norm: Any, passes: Any, ended: Any) -> None:
         bar = _bars.get(int(number))
         if bar is None:  # under vmap, the lanes share a bar, and the first to end closes it
@@ -48,17 +48,18 @@ def update_bar(number: Array, index: Array, iterate: Iterate, ended: Array) -> N
         if ended:
             _close(number)
 
-    passes = None if iterate.sampled is None else iterate.sampled.passes
-    jax.debug.callback(update, number, index, iterate.residual_norm, passes, ended)
+    passes = None if result.sampled is None else result.sampled.passes
+    jax.debug.callback(update, number, index, result.residual_norm, passes, ended)
 
 
 @contextlib.contextmanager
-def closed_on_error(number: Array | None) -> Iterator[None]:
-    """The last step closes the bar, but Ctrl-C or an error may end a solve before that step."""
+def closed_on_error() -> Iterator[None]:
+    """The last step closes a bar, but Ctrl-C or an error may end a solve before that step."""
+    earlier = set(_bars)
     try:
         yield
     except BaseException:
-        if number is not None:
+        for number in _bars.keys() - earlier:
             _close(number)
         raise
 

@@ -16,17 +16,17 @@ from bkjax._src.core.shards import on_each_shard
 from bkjax._src.core.status import Status
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method, Penalised
-from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz
+from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks, is_streamed
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
-from bkjax._src.solver import arguments, penalised
+from bkjax._src.solver import arguments, composite, penalised
+from bkjax._src.solver.bare import from_the_host, is_tracing
+from bkjax._src.solver.call import Call
 from bkjax._src.solver.implicit import Found, differentiable
-from bkjax._src.solver.loop import Run
 from bkjax._src.solver.solution import Solution
-from bkjax._src.solver.staged import in_stages, is_tracing
 from bkjax._src.solver.streamed import from_disk
 
 
@@ -61,7 +61,7 @@ def solve(
         args: further arguments of F.
         method: None for the default, `KaczmarzNewton()`, which chooses among `Stepwise`,
             `LevenbergMarquardt`, `ProximalGradient`, `SampledKaczmarz` and `Multistart`. You may
-            also pass one of those, or a Kaczmarz method such as `abnbk_a()`.
+            also pass one of those, a Kaczmarz method such as `abnbk_a()`, or your own `Method`.
         mirror: what x is like, such as `Sparse()`, `NonNegative()` or `TotalVariation()`. None is
             `Sparse()`. The default method takes the size of the mirror's λ from the data.
         dual0: a start for the dual point, such as an earlier `sol.dual`. It overrides x0. With
@@ -85,7 +85,7 @@ def solve(
     >>> bool(sol.success), jnp.flatnonzero(sol.x).tolist()
     (True, [7])
     """
-    run = arguments.check(
+    call = arguments.check(
         problem,
         x0,
         args=args,
@@ -103,48 +103,53 @@ def solve(
         loss=loss,
         max_nonzeros=max_nonzeros,
     )
-    if is_streamed(run.problem) and isinstance(run.method, SampledKaczmarz) and not is_tracing(run):
-        return from_disk(run)
-    run = _in_memory(run)
-    solution = _solve(run) if is_tracing(run) else in_stages(run)
+    if (
+        is_streamed(call.problem)
+        and isinstance(call.method, SampledKaczmarz)
+        and not is_tracing(call)
+    ):
+        return from_disk(call)
+    call = call.in_memory()
+    solution = _solve(call) if is_tracing(call) else from_the_host(call)
     # NaN in a function's data may be masked out, so it is a fault only if it reaches the residual.
     known = not is_traced(solution.status)
     is_invalid = known and int(solution.status) == Status.INVALID_INPUT
-    if isinstance(run.problem, Function | Blocks) and is_invalid:
-        run.problem.explain_non_finite()
+    if isinstance(call.problem, Function | Blocks) and is_invalid:
+        call.problem.explain_non_finite()
     return solution
 
 
-def prepare(*args: Any, **options: Any) -> Run:
-    """What `solve(*args, **options)` would run, for callers that drive the loop themselves."""
-    call = inspect.signature(solve).bind(*args, **options)
-    call.apply_defaults()
-    return _in_memory(arguments.check(**call.arguments))
+def prepare(*args: Any, **options: Any) -> Call:
+    """What `solve(*args, **options)` would compile, for callers that drive the loop themselves."""
+    return checked(*args, **options).in_memory()
 
 
-def _in_memory(run: Run) -> Run:
-    return replace(run, problem=run.problem.in_memory()) if is_streamed(run.problem) else run
+def checked(*args: Any, **options: Any) -> Call:
+    given = inspect.signature(solve).bind(*args, **options)
+    given.apply_defaults()
+    return arguments.check(**given.arguments)
 
 
 @jax.jit
-def _solve(run: Run) -> Solution:
-    solution, found, end = on_each_shard(_iterate, lax.stop_gradient(run))
+def _solve(call: Call) -> Solution:
+    solution, found, end = on_each_shard(_iterate, lax.stop_gradient(call))
     if end is None:
-        return replace(solution, x=run.layout.unflatten(on_each_shard(differentiable, run, found)))
-    x, weight = on_each_shard(_by_kind_of_fit, run, found, end, solution.status)
-    return replace(solution, x=run.layout.unflatten(x), weight=weight)
+        return replace(
+            solution, x=call.layout.unflatten(on_each_shard(differentiable, call, found))
+        )
+    x, weight = on_each_shard(_by_kind_of_fit, call, found, end, solution.status)
+    return replace(solution, x=call.layout.unflatten(x), weight=weight)
 
 
-def _by_kind_of_fit(run: Run, found: Found, end: Penalised, status: Array) -> tuple[Array, Array]:
+def _by_kind_of_fit(call: Call, found: Found, end: Penalised, status: Array) -> tuple[Array, Array]:
     """x and the weight, with the derivatives of a fit with a penalty or of one without."""
-    shrunk = lambda: penalised.differentiable(run, found.x, end, status)
-    if penalised.named_method(run) is not None:
+    shrunk = lambda: penalised.differentiable(call, found.x, end, status)
+    if penalised.named_method(call) is not None:
         return shrunk()
-    return lax.cond(end.gain > 0, shrunk, lambda: (differentiable(run, found), end.weight))
+    return lax.cond(end.gain > 0, shrunk, lambda: (differentiable(call, found), end.weight))
 
 
-def _iterate(run: Run) -> tuple[Solution, Found, Penalised | None]:
-    carry = run.resume(run.start())
-    solution, answer = run.finish(carry), run.method.answer(run.task(), carry.state)
-    found = Found.of(answer, run.layout.flatten(solution.x), solution.status)
+def _iterate(call: Call) -> tuple[Solution, Found, Penalised | None]:
+    solution, answer = composite.traced(call)
+    found = Found.of(answer, call.layout.flatten(solution.x), solution.status)
     return solution, found, answer.penalised

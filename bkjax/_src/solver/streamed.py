@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from bkjax._src.core.module import replace
-from bkjax._src.methods.sampled_kaczmarz import SampledKaczmarz
-from bkjax._src.methods.sampling.batches import Batches, even_width
-from bkjax._src.methods.sampling.reading import Reader, Reading, Site
+from bkjax._src.methods.base import Method, Result, Run, step
+from bkjax._src.methods.sampled.batches import Batches, even_width
+from bkjax._src.methods.sampled.iteration import SampledKaczmarz
+from bkjax._src.methods.sampled.reading import Reader, Reading, Site
+from bkjax._src.methods.task import Task
 from bkjax._src.problems.blocks import Blocks
-from bkjax._src.solver.loop import Carry, Run
+from bkjax._src.solver.call import Call
 from bkjax._src.solver.progress import closed_on_error
 from bkjax._src.solver.solution import Solution
 
@@ -51,25 +53,41 @@ class _Chunks:
             return self.problem.read(self.batches.block(batch, ranks), self.length)
 
 
-def from_disk(run: Run) -> Solution:
-    problem, method = run.problem, run.method
+class _Fed(Method):
+    """The host has called `aim` and `absorb`, with readings from the file, before each step."""
+
+    method: SampledKaczmarz
+
+    def adapt(self, task: Task) -> Task:
+        return self.method.adapt(task)
+
+    def init(self, task: Task) -> Any:
+        return self.method.init(task)
+
+    def advance(self, task: Task, state: Any, index: Array) -> Any:
+        return self.method.conclude(task, state, index)
+
+    def answer(self, task: Task, state: Any) -> Result:
+        return self.method.answer(task, state)
+
+
+def from_disk(call: Call) -> Solution:
+    problem, method = call.problem, call.method
     assert isinstance(problem, Blocks) and isinstance(method, SampledKaczmarz)
-    fed = replace(method, _is_fed=True)
-    run = jax.device_put(replace(run, problem=problem.without_data(), method=fed))
-    carry = _start(run)
-    with closed_on_error(carry.bar), ThreadPoolExecutor(1) as pool, jax.debug_nans(False):
-        chunks = _Chunks(problem, method.batch, pool)
-        while carry.running:
-            carry = _count_step(run, carry._replace(state=_feed(run, carry, chunks)))
-    solution = _finish(run, carry)
+    call = jax.device_put(replace(call, problem=problem.without_data(), method=_Fed(method)))
+    with closed_on_error(), ThreadPoolExecutor(1) as pool, jax.debug_nans(False):
+        run, chunks = _start(call), _Chunks(problem, method.batch, pool)
+        while run.is_running:
+            run = _count_step(call, run._replace(state=_feed(call, run, chunks)))
+    solution = _finish(call, run)
     if solution.bad_block >= 0:
         problem.explain_non_finite(int(solution.bad_block))
     return solution
 
 
-def _feed(run: Run, carry: Carry, chunks: _Chunks) -> Any:
+def _feed(call: Call, run: Run, chunks: _Chunks) -> Any:
     """The method's state, once it has absorbed the batches of the next step."""
-    state, numbers, blank = _aim(run, carry)
+    state, numbers, blank = _aim(call, run)
     first, end, last = map(int, numbers)
     for batch, next_batch in zip(range(first, end), [*range(first + 1, end), last], strict=True):
         reading, places = blank, chunks.places(batch)
@@ -77,31 +95,31 @@ def _feed(run: Run, carry: Carry, chunks: _Chunks) -> Any:
             data = chunks.take(place, following)
             # The host must not run ahead of the device, or the chunks would pile up.
             jax.block_until_ready((reading, state.dual))
-            reading = _add_chunk(run, state.site, reading, np.array(place, "int32"), data)
-        state = _absorb(run, state, np.int32(batch), reading)
+            reading = _add_chunk(call, state.site, reading, np.array(place, "int32"), data)
+        state = _absorb(call, state, np.int32(batch), reading)
     return state
 
 
-_start, _finish = jax.jit(Run.start), jax.jit(Run.finish)
+_start, _finish = jax.jit(Call.start), jax.jit(Call.finish)
 
 
 @jax.jit
-def _aim(run: Any, carry: Carry) -> tuple[Any, tuple[Array, Array, Array], Reading]:
-    state = run.method.aim(run.task(), carry.state, carry.evaluations)
+def _aim(call: Any, run: Run) -> tuple[Any, tuple[Array, Array, Array], Reading]:
+    state = call.method.method.aim(call.task(), run.state, run.count)
     return state, state.batches, Reading.blank(state.dual)
 
 
 @jax.jit
-def _add_chunk(run: Any, site: Site, reading: Reading, place: Array, data: Any) -> Reading:
-    batch, first = place
-    return reading.plus(Reader(run.task(), run.method.batch).chunk(site, batch, first, data))
+def _add_chunk(call: Any, site: Site, reading: Reading, place: Array, data: Any) -> Reading:
+    reader, (batch, first) = Reader(call.task(), call.method.method.batch), place
+    return reading.plus(reader.chunk(site, batch, first, data))
 
 
 @jax.jit
-def _absorb(run: Any, state: Any, batch: Array, reading: Reading) -> Any:
-    return run.method.absorb(run.task(), state, batch, reading)
+def _absorb(call: Any, state: Any, batch: Array, reading: Reading) -> Any:
+    return call.method.method.absorb(call.task(), state, batch, reading)
 
 
 @jax.jit
-def _count_step(run: Run, carry: Carry) -> Carry:
-    return run.resume(carry, lambda count, has_work: count == carry.evaluations)
+def _count_step(call: Call, run: Run) -> Run:
+    return step(call.method, call.task(), run, call.write)

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bkjax._src.core.meshes import over_devices, placed
 from bkjax._src.core.module import replace
-from bkjax._src.solver.staged import Pace
+from bkjax._src.solver.bare import Pace
 from bkjax._src.studies.study import Study
 
 _LARGE = 2**14  # bytes; smaller arrays are cheaper to send with each call than to place once

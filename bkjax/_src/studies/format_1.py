@@ -33,13 +33,13 @@ def current_labels(stored: dict[str, Any], plan: Plan) -> list[dict[str, Any]]:
     cells = product(grid)
 
     first = next(job for job in plan.jobs if job.labels == cells[0])
-    run, x_true = set_up(first.make, 0, as_key(plan.key), first.options)
-    now = {"dtype": run.layout.real_dtype.name, "values": values, "options": options}
+    call, x_true = set_up(first.make, 0, as_key(plan.key), first.options)
+    now = {"dtype": call.layout.real_dtype.name, "values": values, "options": options}
     for name, value in now.items():
         if stored[name] != value:
             raise Differs(f"{name} was {stored[name]} and is now {value}")
-    x = run.layout.flatten(x_true)
-    probe = _norm(x), _norm(flat_residual(run, x)) + _norm(flat_residual(run, x / 2)) / 10
+    x = call.layout.flatten(x_true)
+    probe = _norm(x), _norm(flat_residual(call, x)) + _norm(flat_residual(call, x / 2)) / 10
     pairs = zip(stored["probe"], np.nan_to_num(np.array(probe, stored["dtype"])), strict=True)
     if not all(math.isclose(was, is_now, rel_tol=_PROBE_RTOL) for was, is_now in pairs):
         raise Differs("make gives other problems")

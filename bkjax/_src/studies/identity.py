@@ -81,11 +81,11 @@ def change(old: dict[str, Any], new: dict[str, Any], *, same_setup: bool) -> str
     return None
 
 
-def flat_residual(run: Any, x: Array) -> Array:
+def flat_residual(call: Any, x: Array) -> Array:
     """F at a flat x, as one vector."""
-    leaves = jax.tree.leaves(run.problem.residual(run.layout.unflatten(x)))
+    leaves = jax.tree.leaves(call.problem.residual(call.layout.unflatten(x)))
     values = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-    return values.astype(jnp.result_type(values, run.layout.real_dtype))
+    return values.astype(jnp.result_type(values, call.layout.real_dtype))
 
 
 @jax.jit
@@ -103,26 +103,26 @@ def _sample(
         made.append(make(trial_key))
         return made[0]
 
-    run, x_true = set_up(recording, number, key, options)
+    call, x_true = set_up(recording, number, key, options)
     problem, own = made[0][0], made[0][2] if len(made[0]) == 3 else {}
-    x = run.layout.flatten(x_true)
+    x = call.layout.flatten(x_true)
     # A point with no zeros, so that every column counts. It is positive where x is not negative.
     size = jnp.sqrt(jnp.mean(jnp.abs(x) ** 2))
     near = x / 2 + jnp.where(size > 0, size, 1) * _pattern(x.shape).astype(size.dtype)
-    like = run.layout.unflatten(near)
+    like = call.layout.unflatten(near)
 
     outline = _outline(own, like, options | own, keep_defaults=True)
     fixed.update(
-        numbers=sum(np.size(leaf) for leaf in jax.tree.leaves(run.problem)) + x.size,
+        numbers=sum(np.size(leaf) for leaf in jax.tree.leaves(call.problem)) + x.size,
         problem={
             "kind": type(problem).__name__ if isinstance(problem, Problem) else "function",
             "dtype": x.dtype.name,
-            "up_to_phase": bool(run.problem.up_to_phase),
+            "up_to_phase": bool(call.problem.up_to_phase),
         },
         options=jax.tree.map(lambda leaf: None if is_traced(leaf) else leaf, outline),
     )
     traced = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else None, outline)
-    return x, flat_residual(run, x), like, flat_residual(run, near), traced
+    return x, flat_residual(call, x), like, flat_residual(call, near), traced
 
 
 def _outline(

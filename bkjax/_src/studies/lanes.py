@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.buffers import size_in_bytes
-from bkjax._src.methods.base import DONE
+from bkjax._src.core.module import replace
+from bkjax._src.core.vectors import choose
+from bkjax._src.methods.base import Run
 from bkjax._src.problems.jacobian import DenseJacobian
-from bkjax._src.solver.loop import Carry
 from bkjax._src.studies.devices import Paced, gathered, on_each_device
 from bkjax._src.studies.study import Leaves, Study, blank_scores
 
@@ -29,7 +30,7 @@ class _Pool(NamedTuple):
 
     own: Leaves
     common: Leaves
-    carry: Carry
+    run: Run
     scores: Any
     is_open: Array  # its score is not final
 
@@ -37,7 +38,7 @@ class _Pool(NamedTuple):
 class _Report(NamedTuple):
     work: Array  # the steps of the lane that took most
     ready: Array  # how many lanes can go on
-    blocked: Array  # and how many wait for the search
+    blocked: Array  # and how many wait for the whole method
 
 
 class SideBySide:
@@ -51,26 +52,26 @@ class SideBySide:
         """The scores for a (devices, lanes) array of trial numbers."""
         study, lanes = self._study, dealt.shape[1]
         pool, _ = fill_pool(study, None, dealt)
-        # What comes before a search is short, and not worth compiling at a second width.
-        pool, blocked = self._drain(pool, lanes, lanes, narrows=not study.anatomy.search_stages)
+        # A solve that cannot be paused is not worth compiling at many widths.
+        pool, blocked = self._drain(study, pool, lanes, narrows=not study.anatomy.is_composite)
         if blocked:
-            pool, _ = add_search(study, pool, None)
-            pool, _ = self._drain(pool, blocked, max(lanes // _SHRINK, 1), narrows=True)
+            width = lanes if blocked > lanes // _SHRINK else lanes // _SHRINK
+            pool, _ = self._drain(replace(study, is_brief=False), pool, width, narrows=False)
         return gathered(study, pool.scores)
 
-    def _drain(self, pool: _Pool, ready: int, width: int, *, narrows: bool) -> tuple[_Pool, int]:
+    def _drain(self, study: Study, pool: _Pool, width: int, *, narrows: bool) -> tuple[_Pool, int]:
         """Go on until no lane is ready. Also returns the most that are blocked on a device."""
-        blocked = 0
+        ready = width
         while ready:
             while narrows and ready <= width // _SHRINK:
                 width //= _SHRINK
-            pool, report = self._call(pool, width, narrows)(pool)
-            ready, blocked = int(report.ready.max()), int(report.blocked.max())
-        return pool, blocked
+            pool, report = self._call(study, pool, width, narrows)(pool)
+            ready = int(report.ready.max())
+        return pool, int(report.blocked.max())
 
-    def _call(self, pool: _Pool, width: int, narrows: bool) -> Paced:
+    def _call(self, study: Study, pool: _Pool, width: int, narrows: bool) -> Paced:
         """The call for `width` lanes, or for fewer at a time if those need too much memory."""
-        study, name = self._study, (len(pool.is_open), width, self._study.has_search(pool.carry))
+        name = len(pool.is_open), width, study.is_brief
         wanted = width
         while name not in self._calls:
             left = width // _SHRINK if narrows else 0
@@ -88,15 +89,9 @@ class SideBySide:
 @on_each_device
 def fill_pool(study: Study, _: None, numbers: Array) -> tuple[_Pool, None]:
     """Make the trials. Negative numbers are padding."""
-    own, common, carry = jax.vmap(study.draw, out_axes=(0, None, 0))(jnp.maximum(numbers, 0))
-    carry = carry._replace(stage=jnp.where(numbers < 0, DONE, carry.stage))
-    return _Pool(own, common, carry, blank_scores(study, len(numbers)), numbers >= 0), None
-
-
-@on_each_device
-def add_search(study: Study, pool: _Pool, _: None) -> tuple[_Pool, None]:
-    carry = jax.vmap(study.with_search, (0, None, 0))(pool.own, pool.common, pool.carry)
-    return pool._replace(carry=carry), None
+    own, common, run = jax.vmap(study.draw, out_axes=(0, None, 0))(jnp.maximum(numbers, 0))
+    run = run._replace(is_running=run.is_running & (numbers >= 0))
+    return _Pool(own, common, run, blank_scores(study, len(numbers)), numbers >= 0), None
 
 
 @on_each_device
@@ -105,38 +100,39 @@ def advance_lanes(
 ) -> tuple[_Pool, _Report]:
     """Advance `width` lanes until only `left` of them run."""
 
-    def advance(own: Leaves, start: Carry) -> tuple[Carry, Any]:
+    def advance(own: Leaves, start: Run, is_open: Array, scores: Any) -> tuple[Run, Any]:
         def has_time(count: Array, has_work: Array) -> Array:
             is_crowded = lax.psum(has_work.astype("int32"), "lane") > left
-            return is_crowded & (count - start.evaluations < limits[0])
+            return is_crowded & (count - start.count < limits[0])
 
-        return study.advance(own, pool.common, start, has_time)
+        run, new = study.advance(own, pool.common, start, has_time)
+        return run, choose(is_open, new, scores)
 
-    is_ready = lambda pool: pool.is_open & ~study.is_blocked(pool.carry)
+    is_ready = lambda pool: pool.is_open & ~study.is_blocked(pool.run)
     is_whole = width == len(pool.is_open)
     lanes = jnp.argsort(~is_ready(pool))[:width]
     take = lambda whole: whole if is_whole else whole[lanes]
     put = lambda whole, part: part if is_whole else whole.at[lanes].set(part)
 
-    own, start = jax.tree.map(take, (pool.own, pool.carry))
-    carry, scores = jax.vmap(advance, axis_name="lane")(own, start)
-    work = jnp.max(carry.evaluations - start.evaluations, keepdims=True)
-    carry, scores, is_open = jax.tree.map(
-        put, (pool.carry, pool.scores, pool.is_open), (carry, scores, carry.running)
+    own, start, *so_far = jax.tree.map(take, (pool.own, pool.run, pool.is_open, pool.scores))
+    run, scores = jax.vmap(advance, axis_name="lane")(own, start, *so_far)
+    work = jnp.max(run.count - start.count, keepdims=True)
+    run, scores, is_open = jax.tree.map(
+        put, (pool.run, pool.scores, pool.is_open), (run, scores, run.is_running)
     )
-    pool = pool._replace(carry=carry, scores=scores, is_open=is_open)
-    return pool, _Report(work, jnp.sum(is_ready(pool)), jnp.sum(study.is_blocked(carry)))
+    pool = pool._replace(run=run, scores=scores, is_open=is_open)
+    return pool, _Report(work, jnp.sum(is_ready(pool)), jnp.sum(study.is_blocked(run)))
 
 
 def lanes_that_fit(study: Study, memory: int, wanted: int) -> int:
     """The width of the fewest equal pools that each fit in `memory`, with room to solve."""
 
     def one_lane(study: Study) -> Any:
-        own, common, carry = study.draw(jnp.int32(0))
-        run, x_true = study.recall(own, common)
-        _, jacobian = run.task().system.linearize(run.layout.flatten(x_true), prefer_dense=True)
+        own, common, run = study.draw(jnp.int32(0))
+        call, x_true = study.recall(own, common)
+        _, jacobian = call.task().system.linearize(call.layout.flatten(x_true), prefer_dense=True)
         matrix = jacobian.matrix if isinstance(jacobian, DenseJacobian) else None
-        return own, study.with_search(own, common, carry), blank_scores(study, 1), matrix
+        return own, run, blank_scores(study, 1), matrix
 
     most = memory // (_WORKING_COPIES * size_in_bytes(jax.eval_shape(one_lane, study)))
     # Only the compiler knows what `make` needs on the way. The last program is the one that runs.

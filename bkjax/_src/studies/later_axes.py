@@ -15,7 +15,7 @@ import numpy as np
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.keys import as_key
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.kaczmarz import Kaczmarz
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.studies.describe import key_as_data
 from bkjax._src.studies.study import set_up
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from bkjax._src.core.module import Module
-from bkjax._src.methods.steps import Step
+from bkjax._src.methods.kaczmarz.steps import Step
 from bkjax._src.mirrors.basis import InBasis
 from bkjax._src.problems.base import Problem
 from bkjax._src.studies.describe import chosen_fields, describe, is_ours, key_as_data

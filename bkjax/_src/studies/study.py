@@ -17,12 +17,18 @@ from bkjax._src.core.inputs import is_traced, one_number, warn
 from bkjax._src.core.keys import typed_key
 from bkjax._src.core.meshes import agreed, off_the_mesh, on_explicit_axes
 from bkjax._src.core.module import Module, static
+from bkjax._src.core.status import is_success
+from bkjax._src.core.vectors import strongly_typed
+from bkjax._src.methods.attempts import Composite
+from bkjax._src.methods.base import Run
 from bkjax._src.problems.base import Problem
-from bkjax._src.solver.loop import Carry, Run, Stop
+from bkjax._src.solver import composite
+from bkjax._src.solver.call import Call, Stop
+from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import prepare, solve
 
 Leaves = dict[int, Array]
-"""Some leaves of a trial's (run, x_true), by their places."""
+"""Some leaves of a trial's (call, x_true), by their places."""
 
 
 class Anatomy(Module):
@@ -30,80 +36,75 @@ class Anatomy(Module):
 
     own: tuple[int, ...] = static()  # the places of the leaves that depend on the key
     common: tuple[int, ...] = static()  # and of those that `make` computes without it
-    search_stages: tuple[int, ...] = static()
+    is_composite: bool = static()  # the method calls others, so a solve cannot be paused
+    has_shortcut: bool = static()
     data_bytes: int = static()  # of one trial, with what it shares
 
 
 class Study(Module):
     """The argument of every program. It holds what `make` closes over, once for all trials."""
 
-    setup: Closure  # from a trial's number to (run, x_true)
+    setup: Closure  # from a trial's number to (call, x_true)
     anatomy: Anatomy
     mesh: Mesh | None = static()
+    is_brief: bool = static()  # only the shortcut is run, and a trial that it fails stays open
 
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def draw(self, number: Array) -> tuple[Leaves, Leaves, Carry]:
+    def draw(self, number: Array) -> tuple[Leaves, Leaves, Run]:
         """A trial's own and common leaves, which are kept between calls, and its start."""
-        run, x_true = self.setup(number)
-        leaves = jax.tree.leaves((run, x_true))
+        call, x_true = self.setup(number)
+        leaves = jax.tree.leaves((call, x_true))
         own, common = ({i: leaves[i] for i in at} for at in (self.anatomy.own, self.anatomy.common))
-        carry = run.start()
-        owns = {i: v for i, v in carry.owns.items() if i not in self.anatomy.search_stages}
-        return own, common, _strongly_typed(carry._replace(owns=owns))
+        if self.anatomy.is_composite:
+            return own, common, Run(None, jnp.int32(0), None, jnp.array(True))
+        return own, common, strongly_typed(call.start())
 
-    def recall(self, own: Leaves, common: Leaves) -> tuple[Run, Any]:
-        """The (run, x_true) that these came from. Nothing is drawn: the compiler drops that."""
+    def recall(self, own: Leaves, common: Leaves) -> tuple[Call, Any]:
+        """The (call, x_true) that these came from. Nothing is drawn: the compiler drops that."""
         leaves, structure = jax.tree.flatten(self.setup(jnp.int32(0)))
         return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | own | common).values())
 
-    def with_search(self, own: Leaves, common: Leaves, carry: Carry) -> Carry:
-        run, _ = self.recall(own, common)
-        stages = run.method.stages(run.task())
-        added = {place: stages[place].blank() for place in self.anatomy.search_stages}
-        return carry._replace(owns=carry.owns | _strongly_typed(added))
+    def is_blocked(self, run: Run) -> Array:
+        """Whether the shortcut has failed, so that the trial waits for the whole method."""
+        return run.is_running & (run.count > 0) & self.is_brief
 
-    def has_search(self, carry: Carry) -> bool:
-        return any(place in carry.owns for place in self.anatomy.search_stages)
-
-    def is_blocked(self, carry: Carry) -> Array:
-        """Whether the next stage is a search, for which `carry` has no state yet."""
-        stages = () if self.has_search(carry) else self.anatomy.search_stages
-        return jnp.any(carry.stage[..., None] == np.array(stages, np.int32), axis=-1)
-
-    def advance(
-        self, own: Leaves, common: Leaves, carry: Carry, has_time: Any
-    ) -> tuple[Carry, Any]:
-        """Resume a trial, and score it as if it ended there. Without its state, no search runs."""
-        run, x_true = self.recall(own, common)
-        carry = run.resume(carry, has_time)
-        return carry, score(run, carry, x_true)
+    def advance(self, own: Leaves, common: Leaves, run: Run, has_time: Any) -> tuple[Run, Any]:
+        """Resume a trial, and score it as if it ended there."""
+        call, x_true = self.recall(own, common)
+        if not self.anatomy.is_composite:
+            run = call.resume(run, has_time)
+            return run, score(call, call.finish(run), x_true)
+        if self.is_brief:
+            solution = composite.shortcut_alone(call)
+        else:
+            solution = composite.traced(call, run.is_running)[0]
+        is_open = run.is_running & ~is_success(solution.status) & self.is_brief
+        return Run(None, run.count + solution.steps + 1, None, is_open), score(
+            call, solution, x_true
+        )
 
 
-def _strongly_typed(state: Any) -> Any:
-    """A weak type that a step made strong would compile the next call again."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-
-
-def score(run: Run, carry: Carry, x_true: Any) -> tuple[Any, ...]:
+def score(call: Call, solution: Solution, x_true: Any) -> tuple[Any, ...]:
     """A trial's entry in each field of `Trials`."""
-    solution = run.finish(carry)
-    error = relative_error(solution.x, x_true, up_to_phase=run.problem.up_to_phase)
+    error = relative_error(solution.x, x_true, up_to_phase=call.problem.up_to_phase)
     return error, solution.steps, solution.status, solution.residual_norm, solution.history
 
 
 def blank_scores(study: Study, lanes: int) -> Any:
     def first_score() -> Any:
-        run, x_true = study.setup(jnp.int32(0))
-        return score(run, run.start(), x_true)
+        call, x_true = study.setup(jnp.int32(0))
+        if study.anatomy.is_composite:
+            return score(call, composite.outcome(call, composite.begin(call, None)[0])[0], x_true)
+        return score(call, call.finish(call.start()), x_true)
 
     shapes = jax.eval_shape(first_score)
     return jax.tree.map(lambda v: jnp.zeros((lanes, *v.shape), v.dtype), shapes)
 
 
-def set_up(make: Any, number: Any, key: Any, options: dict[str, Any]) -> tuple[Run, Any]:
+def set_up(make: Any, number: Any, key: Any, options: dict[str, Any]) -> tuple[Call, Any]:
     """The solve and the true signal of one trial."""
     trial_key = jax.random.fold_in(typed_key(key), number)
     made = make(trial_key)
@@ -120,7 +121,8 @@ def set_up(make: Any, number: Any, key: Any, options: dict[str, Any]) -> tuple[R
 
 def study_of(make: Any, key: Any, options: dict[str, Any], mesh: Mesh | None) -> Study:
     setup, mesh = _traced(make, key, _checked(options), mesh)
-    return Study(setup, _anatomy.eval_shape(setup), mesh)
+    anatomy = _anatomy.eval_shape(setup)
+    return Study(setup, anatomy, mesh, anatomy.has_shortcut)
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
@@ -153,14 +155,15 @@ def _traced(make: Any, key: Any, options: dict[str, Any], mesh: Any) -> tuple[Cl
 
 @jax.jit  # only ever traced, and jit remembers the trace
 def _anatomy(setup: Closure) -> Anatomy:
-    run, x_true = setup(jnp.int32(0))
-    leaves, given = jax.tree.leaves((run, x_true)), set(map(id, jax.tree.leaves(setup)))
+    call, x_true = setup(jnp.int32(0))
+    leaves, given = jax.tree.leaves((call, x_true)), set(map(id, jax.tree.leaves(setup)))
     made = [i for i, leaf in enumerate(leaves) if is_traced(leaf) and id(leaf) not in given]
-    varies, stages = _varying(setup), run.method.stages(run.task())
+    varies = _varying(setup)
     return Anatomy(
         own=tuple(i for i in made if varies[i]),
         common=tuple(i for i in made if not varies[i]),
-        search_stages=tuple(i for i, stage in enumerate(stages) if stage.is_search),
+        is_composite=isinstance(call.method, Composite),
+        has_shortcut=composite.shortcut_of(call) is not None,
         data_bytes=size_in_bytes([leaf for leaf in leaves if is_traced(leaf)]),
     )
 

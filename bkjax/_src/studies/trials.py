@@ -1,5 +1,6 @@
 """Many random problems, each made and solved on the device."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -16,9 +17,11 @@ from bkjax._src.studies.devices import resident
 from bkjax._src.studies.lanes import SideBySide, lanes_that_fit
 from bkjax._src.studies.result import Trials
 from bkjax._src.studies.study import study_of
-from bkjax._src.studies.turns import OneByOne
+from bkjax._src.studies.turns import OneByOne, each_from_the_host
 
 _CPU_BATCH = 256  # with "map", a larger batch only saves calls
+# A solve that may read this many bytes takes seconds. Any step costs as much as reading the second.
+_LONG, _STEP_BYTES = 2**36, 2**18
 
 
 def trials(
@@ -98,7 +101,10 @@ def trials_from(
     else:
         budget = int(memory or _half_of_free(device))
         lanes = lanes_that_fit(study, budget, math.ceil(count / devices))
-    solve_batch = OneByOne(study) if schedule == "map" else SideBySide(study, budget)
+    solve_batch: Any = OneByOne(study) if schedule == "map" else SideBySide(study, budget)
+    work = float(solve_options.get("max_steps", 1000)) * max(study.anatomy.data_bytes, _STEP_BYTES)
+    if schedule == "map" and mesh is None and study.anatomy.is_composite and work > _LONG:
+        solve_batch = functools.partial(each_from_the_host, study)
 
     batches = []
     for first in range(0, count, lanes * devices):

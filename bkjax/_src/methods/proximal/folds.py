@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, inner, norm
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.problems.jacobian import PROBES
@@ -32,8 +32,8 @@ def deal(objective: Objective, x: Array, key: Array) -> Array:
     is_vital = leverage > jnp.maximum(_HIGH, _UNUSUAL * jnp.mean(leverage))
     is_dealt = objective.used & ~is_vital
     words = jax.random.key_data(key).astype("uint32")
-    # A salt for `irregular` that follows the user's key, without the cost of compiling a draw.
-    draws = irregular((objective.m,), objective.dtype, PROBES + words[0] * 40503 + words[-1])
+    # A salt for `hash_uniform` that follows the user's key, without the cost of compiling a draw.
+    draws = hash_uniform((objective.m,), objective.dtype, PROBES + words[0] * 40503 + words[-1])
     order = jnp.argsort(jnp.where(is_dealt, draws, jnp.inf))
     in_turn = (jnp.arange(objective.m) % PARTS).astype("int8")
     return jnp.where(is_dealt, jnp.zeros_like(in_turn).at[order].set(in_turn), -1)
@@ -45,7 +45,7 @@ def _leverage(objective: Objective, x: Array) -> Array:
     weights = objective.loss.weights(residual / objective.scale(residual))
 
     def add_probe(salt: Array, total: Array) -> Array:
-        noise = irregular((2, x.size), objective.dtype, salt)
+        noise = hash_uniform((2, x.size), objective.dtype, salt)
         change = objective.penalty.free_part(
             lax.complex(*noise) if jnp.iscomplexobj(x) else noise[0]
         )

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.probes import irregular
+from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import norm, norms
 from bkjax._src.losses.base import Loss
-from bkjax._src.losses.normal import Squared
-from bkjax._src.methods.base import Task
+from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.penalty import penalty_of
 
 
@@ -41,8 +40,7 @@ class Objective:
                 "which may be in a basis."
             )
         self.system, self.penalty, self.eps = task.system, penalty, task.eps
-        self.loss: Loss = Squared() if task.loss is None else task.loss
-        self.m, self.dtype = task.system.equations, task.system.layout.real_dtype
+        self.loss, self.m, self.dtype = task.loss, task.m, task.dtype
 
     @property
     def used(self) -> Array:
@@ -101,7 +99,7 @@ class Objective:
         """
         residual, jacobian = self.system.linearize(x)
         scale = self.scale(residual)
-        noise = self.loss.weights(residual / scale) * irregular((self.m,), self.dtype)
+        noise = self.loss.weights(residual / scale) * hash_uniform((self.m,), self.dtype)
         response, length = norms(jacobian.rmatvec(noise), x)
         gain = response / x.size**0.5
         misfit = norm(self.terms(residual, scale, True)[0])

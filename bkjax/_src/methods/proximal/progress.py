@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.methods.base import Task, first_status
+from bkjax._src.methods.base import first_status
 from bkjax._src.methods.proximal.descent import Descent
+from bkjax._src.methods.task import Task
 
 _RTOL = 3e-3  # of the error; from here on, a picture changes by hundredths of a decibel
 _ROUGH_RTOL = 0.1  # will do where the dtype can resolve no less
@@ -41,8 +42,8 @@ class Progress(NamedTuple):
         # While the error falls geometrically, more digits are cheap.
         is_slow = (index - self.since >= self._span(index)) | is_last
         is_stuck = descent.is_still & is_slow
-        if task.rtol is not None:
-            is_fitted = error <= task.rtol
+        if task.given_rtol is not None:
+            is_fitted = error <= task.given_rtol
         else:
             # With much momentum the error overstates what is left, and the objective does not.
             # Its excess falls like 1 / steps², so about its recent change is still to come.

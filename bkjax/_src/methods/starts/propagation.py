@@ -14,6 +14,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bkjax._src.core.vectors import dot, inner
+from bkjax._src.methods.coordinates import matrix_of
+from bkjax._src.methods.criterion import SMALL
+from bkjax._src.methods.record import Record
+from bkjax._src.methods.starts.base import MOST_STEPS, Restart, Start, after_steps, draw
+from bkjax._src.methods.task import Task
 
 _DAMPING = 0.5  # the share of each update that is taken; whole ones oscillate
 _NONZEROS = 0.3  # a priori, for each equation: about the most that can be recovered
@@ -33,6 +38,27 @@ class Belief(NamedTuple):
     def is_likely(self) -> Array:
         """The entries whose mean is over half a deviation from zero. Refinement sorts them out."""
         return 4 * self.mean**2 > self.variance
+
+
+def propagation(task: Task, record: Record, restart: Restart) -> Start | None:
+    """The likely entries after some steps from a random guess, where equations are few."""
+    if not (task.may_be_sparse and 1 < task.m < task.n and task.m**2 * task.n <= SMALL):
+        return None
+    space, units, factors = task.coordinates, restart.scaling.units, restart.scaling.factors
+
+    def step(_: Array, belief: Belief, turn: Array) -> tuple[Array, Belief, Array]:
+        mean = units * belief.mean
+        residual, jacobian = space.linearize(mean)
+        columns = matrix_of(jacobian, mean) * units[:, None] * factors[None]
+        probe = jnp.sqrt(belief.variance) * draw(task, record.count, task.n, turn + 2)
+        error = factors * (space.residual(mean + units * probe) - residual) - dot(probe, columns)
+        belief = update(belief, factors * residual, columns, error, task.penalised)
+        likely = jnp.where(belief.is_likely | ~task.penalised, units * belief.mean, 0)
+        return space.project(likely), belief, residual
+
+    # The first guess is only large enough to break a symmetry.
+    guess = jnp.where(restart.number == 0, 0.1, 1) * draw(task, record.count, task.n)
+    return after_steps(step, record.point, prior(guess), MOST_STEPS)
 
 
 def prior(offsets: Array) -> Belief:

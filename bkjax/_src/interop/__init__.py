@@ -1,0 +1,1 @@
+"""Stand-ins for pandas and SciPy objects inside a traced F, and data that stay on disk."""

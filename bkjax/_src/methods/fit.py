@@ -1,0 +1,100 @@
+"""A point with what was measured there, and the status that follows."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bkjax._src.core.status import RUNNING, Status
+from bkjax._src.methods.base import Result, first_status
+from bkjax._src.methods.task import Task
+
+DEVIATIONS = 3.0
+"""How far chance may take a statistic of the noise from its mean."""
+NO_FAULT = -1
+
+
+class EffectiveEquations(NamedTuple):
+    """How many of the equations really differ. Until they are counted, all do."""
+
+    rank: Array  # as functions of x, which tells whether they single out a root; see `count_rank`
+    size: Array  # in their noise, which tells how far a fit can be trusted
+
+    @classmethod
+    def whole(cls, task: Task) -> "EffectiveEquations | None":
+        return cls(*[jnp.asarray(task.equations, task.dtype)] * 2) if task.may_be_counted else None
+
+
+class Fit(NamedTuple):
+    point: Array
+    residual: Array
+    residual_norm: Array  # inf if it is not finite
+    tolerance: Array
+    status: Array  # CONVERGED, NOISE_LEVEL, PRECISION or RUNNING, as far as the residual tells
+    misfit: Array  # the residual's length, as the loss measures it
+    data: Array  # that of F(0), likewise
+    loss_scale: Array
+    fault: Array  # an equation whose NaN or inf barred the way on from here
+    effective: EffectiveEquations | None
+    share: Array | None  # of `data` that the free entries leave, if there may be any
+    is_stationary: Array
+    is_linear: Array  # F has kept to its linear models so far
+    is_well_conditioned: Array  # no column of the support is much like a combination of the others
+    is_compressible: Array  # many of its entries barely stand out from the residual
+
+    @classmethod
+    def none(cls, task: Task, point: Array) -> "Fit":
+        """The fit that any finite one beats."""
+        zero, no = jnp.zeros((), task.dtype), jnp.array(False)
+        never, residual = zero + jnp.inf, jnp.full(task.m, jnp.inf, task.dtype)
+        status, fault = jnp.int32(RUNNING), jnp.int32(NO_FAULT)
+        measures = never, zero, status, never, zero, zero + 1
+        share = zero + 1 if task.may_have_free_entries else None
+        return cls(
+            point, residual, *measures, fault, EffectiveEquations.whole(task), share, no, no, no, no
+        )
+
+    @property
+    def is_root(self) -> Array:
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def is_at_rounding(self) -> Array:
+        """Whether only the precision of the dtype keeps it from being a root."""
+        return self.status == int(Status.PRECISION)
+
+    @property
+    def is_solved(self) -> Array:
+        return self.is_root | (self.status == int(Status.NOISE_LEVEL))
+
+    def entries(self, task: Task) -> Array:
+        return task.size(task.support(self.point)).entries
+
+    def rank(self, task: Task) -> Array | int:
+        return task.equations if self.effective is None else self.effective.rank
+
+    def is_overdetermined(self, task: Task) -> Array | bool:
+        """Whether the equations are enough to single out a root with no zeros."""
+        if self.effective is None:
+            return task.m > task.n
+        return (self.effective.rank == task.equations) & (task.m > task.n)
+
+    def is_identified(self, task: Task) -> Array:
+        """Whether generic equations leave no other root with so few nonzeros."""
+        return 2 * self.entries(task) <= self.rank(task)
+
+    def answer(self, task: Task, is_over: Any, is_trusted: Any = True, **fields: Any) -> Result:
+        """The fit as the result of a solve. Only a trusted local minimum counts as FITTED."""
+        is_minimum = self.is_root | self.is_at_rounding | (self.is_stationary & is_trusted)
+        is_barred = is_over & (self.fault != NO_FAULT) & ~self.is_stationary
+        status = first_status(
+            (task.is_fit & is_minimum, Status.FITTED),
+            (self.is_solved & ~self.is_identified(task) & (task.m < task.n), Status.AMBIGUOUS),
+            (self.status != RUNNING, self.status),
+            ((self.residual_norm == jnp.inf) | is_barred, Status.NON_FINITE),
+            (is_over, Status.STALLED),
+        )
+        x = task.coordinates.decode(self.point)
+        measures = self.residual_norm, self.tolerance, jnp.int32(task.m), status
+        fields |= {"loss_scale": self.loss_scale, "fit": self}
+        return Result(x, task.mirror.dual(x), *measures, **fields)

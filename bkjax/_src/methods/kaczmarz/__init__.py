@@ -1,0 +1,1 @@
+"""The paper's method: the iteration, and its rules for selection, weights, steps and momentum."""

@@ -1,0 +1,81 @@
+"""Starts that need no evaluation of F."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from bkjax._src.methods.criterion import most_entries
+from bkjax._src.methods.initial import offers_starts, suggestion
+from bkjax._src.methods.record import Record
+from bkjax._src.methods.starts.base import SPIKE, Restart, Start, draw, draw_shares
+from bkjax._src.methods.task import Task
+
+
+def telling(task: Task, record: Record) -> Start:
+    """The first start if it says anything of a dense solution, and else the best point."""
+    is_own = not offers_starts(task) and task.m >= task.n
+    return Start(jnp.where(record.initial.is_given | is_own, record.initial.start, record.point))
+
+
+def pruned(task: Task, record: Record) -> Start:
+    """The largest entries of the fit with a penalty."""
+    assert record.shrunk is not None
+    return Start(record.shrunk.pruned, record.shrunk.forecast < jnp.inf)
+
+
+def again(task: Task, record: Record, restart: Restart) -> Start:
+    """At first: a fit of every entry, to prune it, or the first start, now in one unit."""
+    whole = task.whole.entries
+    is_full = (record.best.fit.entries(task) == whole) & (whole <= most_entries(task))
+    is_useful = (restart.number == 0) & (is_full | restart.scaling.has_units)
+    return Start(jnp.where(is_full, record.point, record.initial.start), is_useful, np.False_)
+
+
+def negated(task: Task, record: Record, restart: Restart) -> Start | None:
+    """Minus the best point. Where F is nearly even, the root's mirror image is a deep minimum."""
+    if not task.may_be_sparse or task.system.problem.up_to_phase or task.coordinates.is_bounded:
+        return None
+    is_useful = task.is_sparse & record.best.score.is_convincing
+    return Start(jnp.where(task.penalised, -1, 1) * record.point, is_useful, np.False_)
+
+
+def halved(task: Task, record: Record, restart: Restart) -> Start | None:
+    """The best point, less a random half of its entries."""
+    if not task.may_be_sparse:
+        return None
+    coin = draw(task, record.count, task.n)
+    if task.coordinates.is_grouped:  # one for each group, from the late digits of its norm
+        coin = jnp.sin(1e3 * task.coordinates.magnitude(coin))
+    point = jnp.where((coin > 0) | ~task.penalised, record.point, 0)
+    return Start(point, record.best.fit.entries(task) > 1, np.False_)
+
+
+def suggested(task: Task, record: Record, restart: Restart) -> Start | None:
+    """The problem's own starts in order, and between them, mixtures of two of the early ones."""
+    if not offers_starts(task):
+        return None
+    has_tried_first = ~record.initial.is_given & ~restart.scaling.has_units
+    number, is_mixed = jnp.divmod(restart.number + 2 * has_tried_first, 2)
+    # Log-uniform numbers favour the first starts, which are the likeliest to be partly right.
+    first, second, sign = draw_shares(task, record.count, 3)
+    numbers = [jnp.where(is_mixed, (number + 2) ** first - 1, number), (number + 3) ** second]
+    suggest = lambda number: suggestion(task, number, restart.scaling.rows)
+    one, other = lax.map(suggest, jnp.stack(numbers).astype("int32"))
+    mixed = task.coordinates.reflect(one + SPIKE * jnp.where(sign < 0.5, -other, other))
+    return Start(jnp.where(is_mixed, mixed, one))
+
+
+def scattered(task: Task, record: Record, restart: Restart) -> Start:
+    """Dense points: uniform between two bounds, and else of several sizes."""
+    space, count = task.coordinates, record.count
+    shrink, shift, size = draw(task, count, 3, 1)
+    # Half of them lie on the way from the start to the origin, since far starts are common.
+    centre = record.initial.start * jnp.where(restart.number % 2, jnp.exp(-2 * jnp.abs(shrink)), 0)
+    point = centre + jnp.exp(size) * restart.scaling.spreads * (draw(task, count, task.n) + shift)
+    if not space.is_bounded:
+        return Start(point)
+    low, high = space.bounds
+    # Clipping would put many starts on a bound, so they are mirrored in it.
+    mirrored = 2 * space.project(point) - point
+    between = low + (high - low) * draw_shares(task, count, task.n)
+    return Start(space.project(jnp.where(high - low < jnp.inf, between, mirrored)))

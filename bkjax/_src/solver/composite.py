@@ -1,0 +1,87 @@
+"""The course of a solve whose method calls others: its shortcut, and then its attempts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bkjax._src.core.module import replace
+from bkjax._src.core.status import RUNNING, Status, is_success
+from bkjax._src.core.vectors import strongly_typed
+from bkjax._src.methods.attempts import Attempts, Composite
+from bkjax._src.methods.base import Result, Run
+from bkjax._src.methods.diagnosis import Traits
+from bkjax._src.methods.fit import Fit
+from bkjax._src.methods.record import Record
+from bkjax._src.solver import history
+from bkjax._src.solver.call import Call
+from bkjax._src.solver.solution import Solution
+
+
+class Shortcut(NamedTuple):
+    """How a shortcut ended."""
+
+    solution: Solution
+    count: Array
+    fit: Fit | None
+
+
+def shortcut_of(call: Call) -> Call | None:
+    """The call with its method's shortcut, if there is one. The bar is for what takes long."""
+    method = call.method.shortcut(call.task()) if isinstance(call.method, Composite) else None
+    return None if method is None else replace(call, method=method, progress=False)
+
+
+def ending(call: Call, run: Run) -> Shortcut:
+    result = call.result(run)
+    return Shortcut(call.solution(result, run.count, run.log, False), run.count, result.fit)
+
+
+@jax.jit
+def take_shortcut(call: Call) -> Shortcut | None:
+    brief = shortcut_of(call)
+    return None if brief is None else ending(brief, brief.resume(brief.start()))
+
+
+@jax.jit
+def begin(call: Any, shortcut: Shortcut | None) -> tuple[Record, Traits, Array]:
+    """The first record, and whether any attempt is wanted."""
+    task, is_wanted = call.task(), call.is_valid()
+    record = call.method.begin(task)
+    record = record._replace(log=call.new_log(lambda: record.answer(task)))
+    if shortcut is None:
+        return strongly_typed(record), Traits.of(task), is_wanted
+    # Its answer is the best point so far, but it has no score, so any attempt's will replace it.
+    early, count, fit = shortcut
+    fit = fit or record.best.fit._replace(
+        point=task.coordinates.encode(call.layout.flatten(early.x)),
+        residual_norm=early.residual_norm,
+        tolerance=early.tolerance,
+        status=jnp.where(early.status == int(Status.CONVERGED), early.status, RUNNING),
+    )
+    log = record.log._replace(buffers=history.continued(early.history, record.log.buffers))
+    record = record._replace(best=record.best._replace(fit=fit), count=count, log=log)
+    return strongly_typed(record), Traits.of(task), is_wanted & ~is_success(early.status)
+
+
+def outcome(call: Call, record: Record) -> tuple[Solution, Result]:
+    result = record.answer(call.task(), is_over=record.count <= call.max_steps)
+    return call.solution(result, record.count, record.log), result
+
+
+def shortcut_alone(call: Call) -> Solution:
+    """The solution if the shortcut succeeds, with the fields that the whole method would give."""
+    shortcut = take_shortcut(call)
+    return outcome(call, begin(call, shortcut)[0])[0] if call.capacity else shortcut.solution
+
+
+def traced(call: Call, is_wanted: Any = True) -> tuple[Solution, Result]:
+    """All of a solve, by any method, as part of a larger program."""
+    if not isinstance(call.method, Composite):
+        run = call.resume(call.start())
+        return call.finish(run), call.result(run)
+    record, traits, is_open = begin(call, take_shortcut(call))
+    attempts = Attempts(call, record, traits, is_open & is_wanted)
+    call.method.choose(attempts)
+    return outcome(call, attempts.record)

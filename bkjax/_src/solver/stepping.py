@@ -1,0 +1,110 @@
+"""A solve that the user takes step by step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from bkjax._src.core.meshes import across_meshes
+from bkjax._src.core.module import Module
+from bkjax._src.core.precision import full_precision
+from bkjax._src.core.shards import on_each_shard
+from bkjax._src.methods.attempts import Composite
+from bkjax._src.methods.base import Run, step
+from bkjax._src.methods.plain import tested
+from bkjax._src.methods.proximal.iteration import ProximalGradient
+from bkjax._src.problems.base import Problem
+from bkjax._src.problems.blocks import is_streamed
+from bkjax._src.solver.bare import placed
+from bkjax._src.solver.call import Call
+from bkjax._src.solver.solution import Solution
+from bkjax._src.solver.solve import checked
+
+
+class State(NamedTuple):
+    x: Any
+    dual: Any
+    steps: Array
+    residual_norm: Array
+    done: Array
+    run: Run  # all that the next step reads
+
+
+class Solver(Module):
+    """A solve that you take step by step, in a Python loop or in your own `scan`, `jit` or `vmap`.
+
+    It takes the arguments of `solve`, and is a pytree. The method must be one iteration: a Kaczmarz
+    method, `LevenbergMarquardt`, `Stepwise`, `ProximalGradient` with a weight, `SampledKaczmarz` on
+    data in memory, or your own `Method`.
+
+    A state has `x`, `dual`, `steps` and `residual_norm`, as a `Solution` does. It is `done` once
+    the solve has ended, or has taken `max_steps`, and a further step then changes nothing. These
+    fields are for reading; to go on from another point, make a new solver.
+
+    >>> solver = bkjax.Solver(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
+    >>> state = solver.init()
+    >>> while not state.done:
+    ...     state = solver.step(state)
+    >>> bool(solver.solution(state).success)
+    True
+    """
+
+    _call: Call
+
+    @full_precision()
+    def __init__(
+        self, problem: Problem | Callable[..., Any], x0: Any = None, **options: Any
+    ) -> None:
+        method, instead = options.get("method"), "use bkjax.solve, or"
+        if method is None or isinstance(method, Composite):
+            name = "the default method, KaczmarzNewton" if method is None else type(method).__name__
+            raise TypeError(
+                f"Solver cannot step through {name}, which calls other methods; {instead} pass one "
+                "iteration, such as method=bkjax.abnbk_a()"
+            )
+        if isinstance(method, ProximalGradient) and method.weight is None:
+            raise TypeError(
+                "Solver cannot step through a ProximalGradient that chooses its weight, which takes "
+                f"several fits; {instead} give it a weight"
+            )
+        call = checked(problem, x0, **options)
+        if is_streamed(call.problem) and call.problem.must_stay_on_disk:
+            raise TypeError(f"Solver cannot step through Blocks in a file; {instead} load the data")
+        vars(self).update(_call=placed(call.in_memory()))
+
+    def init(self) -> State:
+        """The state at the start, where F has been evaluated and no step taken."""
+        return _apply(_init, self._call)
+
+    def step(self, state: State) -> State:
+        """The state after one more step."""
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init() or step(); got {type(state).__name__}")
+        return _apply(_step, self._call, state.run)
+
+    def solution(self, state: State) -> Solution:
+        """What `solve` would return if it ended here."""
+        return _apply(Call.finish, self._call, state.run)
+
+
+def _apply(function: Callable[..., Any], *args: Any) -> Any:
+    with full_precision(), jax.debug_nans(False):  # a state may hold NaN from a refused trial
+        return across_meshes(functools.partial(_compiled, function))(*args)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(function: Callable[..., Any], *args: Any) -> Any:
+    return on_each_shard(function, *args)
+
+
+def _init(call: Call) -> State:
+    return _step(call, call.start())
+
+
+def _step(call: Call, run: Run) -> State:
+    advance = lambda: step(tested(call.method), call.task(), run, call.write)
+    run = lax.cond(run.is_running, advance, lambda: run)
+    now = call.finish(run._replace(log=run.log._replace(bar=None)))
+    return State(now.x, now.dual, now.steps, now.residual_norm, ~run.is_running, run)
