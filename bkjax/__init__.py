@@ -16,8 +16,10 @@ from bkjax._src.methods.kaczmarz.iteration import Kaczmarz, abnbk_a, abnbk_c, ab
 from bkjax._src.methods.kaczmarz.linearized import linearized_bregman
 from bkjax._src.methods.kaczmarz.momentum import Momentum
 from bkjax._src.methods.kaczmarz.selection import (
+    Capped,
     Cyclic,
     Greedy,
+    MaxDistance,
     MaxResidual,
     Quantile,
     ResidualRandom,
@@ -55,6 +57,8 @@ __all__ = [
     "AdaptiveStep",
     "Blocks",
     "Box",
+    "Capped",
+    "Comparison",
     "ConstantStep",
     "Cyclic",
     "DenseJacobian",
@@ -69,6 +73,7 @@ __all__ = [
     "KaczmarzNewton",
     "LevenbergMarquardt",
     "Loss",
+    "MaxDistance",
     "MaxResidual",
     "Method",
     "Mirror",
@@ -103,6 +108,7 @@ __all__ = [
     "abnbk_a",
     "abnbk_c",
     "abnbk_m",
+    "compare",
     "datasets",
     "linearized_bregman",
     "mrnbk",

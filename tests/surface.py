@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "data" / "surface"
 INTERNAL = {
     Method: {
         *("absorb", "adapt", "aim", "answer", "begin", "choose", "conclude", "fits_every_entry"),
-        *("local", "outright", "shortcut"),
+        *("glance", "local", "lull", "outright", "shortcut"),
     },
     bkjax.Problem: {"as_blocks", "values_like"},
     bkjax.Blocks: {

@@ -19,7 +19,7 @@ _FIRST_METHODS = frozenset(
     | {"primal", "project", "requirements", "residual", "value", "zeros"}
 )
 # Fields that a class gained after its first release. Each has a default and a plain type.
-_LATER_FIELDS = frozenset({"intensity", "momentum"})
+_LATER_FIELDS = frozenset({"check_every", "intensity", "momentum", "size"})
 
 
 def shared_names(cls: type) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from bkjax._src.core.meshes import across_meshes
 
 # Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
 SHORT = 4096
+_FEW = 256  # entries that `argmax` reads in the microsecond that two more kernels would take
 _PLAIN = np.bool_, np.int32, np.float32, np.float64
 
 T = TypeVar("T")
@@ -128,6 +129,11 @@ def largest(values: Array) -> tuple[Array, Array]:
 
     start = np.array(-np.inf, values.dtype), np.int32(0)
     return lax.reduce((values, lax.iota("int32", values.size)), start, combine, (0,))
+
+
+def maximum(values: Array) -> Array:
+    """The greatest entry. On a CPU `max` is three kernels, and `argmax` one that is far slower."""
+    return values[jnp.argmax(values)] if values.size <= _FEW else jnp.max(values)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -98,6 +98,14 @@ class Method(Module):
         """
         raise NotImplementedError
 
+    def glance(self, task: Task, state: Any) -> Result:
+        """What to record of each step: the answer, without any work that only the last needs."""
+        return self.answer(task, state)
+
+    def lull(self, task: Task) -> "Lull | None":
+        """For a method most of whose steps have much less to do than the others."""
+        return None
+
     def adapt(self, task: Task) -> Task:
         """The task as this method will see it. Raises for an option that it cannot honour.
 
@@ -119,6 +127,13 @@ class Method(Module):
         factors = jnp.broadcast_to(factors, task.system.equations)
         noise = jnp.sqrt(jnp.sum(factors > 0, dtype=factors.dtype))
         return task.replace(system=WeightedSystem(task.system, factors), noise=noise)
+
+
+class Lull(NamedTuple):
+    """Steps that XLA runs several times faster in a loop of their own, without the other work."""
+
+    method: Method  # which takes the same step,
+    holds: Callable[[Array], Array]  # where this is true of the index
 
 
 class Run(NamedTuple):
@@ -146,14 +161,21 @@ def iterate(method: Method, task: Task, run: Run, write: Write, has_time: HasTim
     def goes_on(run: Run) -> Array:
         return run.is_running & (has_time is None or has_time(run.count, run.is_running))
 
+    def turn(run: Run) -> Run:
+        run = step(method, task, run, write)
+        if (lull := method.lull(task)) is None:
+            return run
+        lasts = lambda run: goes_on(run) & lull.holds(run.count)
+        return lax.while_loop(lasts, lambda run: step(lull.method, task, run, write), run)
+
     with jax.named_scope("steps"):  # by which a profile finds them
-        return lax.while_loop(goes_on, lambda run: step(method, task, run, write), run)
+        return lax.while_loop(goes_on, turn, run)
 
 
 def step(method: Method, task: Task, run: Run, write: Write) -> Run:
     """Evaluate the point reached after `run.count` steps, judge it, and choose the next one."""
     state = method.advance(task, run.state, run.count)
-    log = write(run.log, run.count, lambda: method.answer(task, state))
+    log = write(run.log, run.count, lambda: method.glance(task, state))
     after = state, run.count + 1, ~state.done & (run.count < task.max_steps)
     state, count, is_running = together(after, unless=run)
     return Run(state, count, log, is_running)

@@ -94,11 +94,13 @@ def add_by_support(
             # Padding rereads a slab that this turn has in cache anyway.
             place = jnp.where(real, place, _entry(places, first))
             slab = _entry(slabs, place) if rows is None else take(slabs, (place, rows))
-            return total + jnp.where(real, _entry(x, place), 0) * slab
+            return total + jnp.where(real, _entry(x, place), 0) * slab.ravel()
 
         return first + width, lax.fori_loop(0, width, add, total, unroll=True)
 
-    return lax.while_loop(unfinished, turn, (jnp.int32(0), base))[1]
+    # The sum is flat. Where a matrix is used transposed, XLA may transpose the tensor to suit it.
+    with jax.named_scope("slabs"):
+        return lax.while_loop(unfinished, turn, (jnp.int32(0), base.ravel()))[1].reshape(base.shape)
 
 
 def _product(slabs: Array, x: Array) -> Array:

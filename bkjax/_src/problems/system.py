@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.vectors import all_finite
+from bkjax._src.core.vectors import all_finite, take
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian, OperatorJacobian
+from bkjax._src.problems.split import take_blocks
 
 JacobianMode = Literal["auto", "jacfwd", "jacrev", "matrix-free"]
 
@@ -141,6 +142,32 @@ class System:
 
         return residual, dataclasses.replace(jacobian, gather=gather)
 
+    def linearize_rows(self, x: Array, rows: Array, most: int) -> tuple[Array, Jacobian]:
+        """The same for these equations alone. They lie in no more than `most` blocks."""
+        split = self.problem.as_blocks()
+        # Each piece of the flat F runs over all blocks, and holds so many equations of each.
+        widths = np.array(self.part_sizes, "int32") // split.blocks
+        ends = np.cumsum(widths, dtype="int32")
+        piece = jnp.searchsorted(split.blocks * ends[:-1], rows, "right", method="compare_all")
+        width, before = (take(jnp.asarray(values), piece) for values in (widths, ends - widths))
+        blocks, offsets = jnp.divmod(rows - split.blocks * before, width)
+        slots = jnp.arange(most)
+        if most < rows.size:
+            blocks, slots = jnp.unique(blocks, return_inverse=True, size=most)
+        part = System(split.part(take_blocks(split.data, blocks)), self.layout, self.mode)
+        places = most * before + slots * width + offsets
+        if self.used is not None:
+            part = part.using(jnp.zeros(part.equations, bool).at[places].set(self.used[rows]))
+        residual, jacobian = part.linearize(x)
+        if residual.size != most * ends[-1]:
+            name = type(self.problem).__name__
+            raise TypeError(f"{name} has other equations than its rows; use bkjax.Blocks")
+        if ends[-1] == 1:
+            return residual, jacobian
+        push = lambda change: jacobian.matvec(change)[places]
+        pull = lambda values: jacobian.rmatvec(jnp.zeros_like(residual).at[places].set(values))
+        return residual[places], OperatorJacobian(push, pull, x, residual[places])
+
     def _masked(self, residual: Array, jacobian: Jacobian) -> tuple[Array, Jacobian]:
         if self.used is None:
             return residual, jacobian
@@ -192,6 +219,10 @@ class WeightedSystem(System):
     def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
         residual, jacobian = super().linearize(x, prefer_dense=prefer_dense)
         return self.factors * residual, jacobian.scale_rows(self.factors)
+
+    def linearize_rows(self, x: Array, rows: Array, most: int) -> tuple[Array, Jacobian]:
+        residual, jacobian = super().linearize_rows(x, rows, most)
+        return self.factors[rows] * residual, jacobian.scale_rows(self.factors[rows])
 
 
 def _past_ignored_nans(pullback: Any, push: Callable[[Array], Array], x: Array) -> Any:

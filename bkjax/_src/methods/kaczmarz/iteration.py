@@ -8,12 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from bkjax._src.core.module import Module
+from bkjax._src.core.module import Module, enforce, replace, static
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, divide, norm, norms
-from bkjax._src.methods.base import Method, Result, first_status
+from bkjax._src.core.vectors import choose, divide, norm, norms, take
+from bkjax._src.core.waits import once
+from bkjax._src.methods.base import Lull, Method, Result, Sampled, first_status
 from bkjax._src.methods.kaczmarz.momentum import Momentum
-from bkjax._src.methods.kaczmarz.selection import Greedy, MaxResidual, ResidualRandom, Selection
+from bkjax._src.methods.kaczmarz.rows import Drawn, Rows, require_blind
+from bkjax._src.methods.kaczmarz.selection import (
+    Greedy,
+    MaxResidual,
+    ResidualRandom,
+    Selection,
+    defines,
+    is_count,
+)
 from bkjax._src.methods.kaczmarz.steps import AdaptiveStep, Block, ConstantStep, Schedule, Step
 from bkjax._src.methods.kaczmarz.weights import GradientNormWeights, Weights
 from bkjax._src.methods.task import Task
@@ -22,18 +31,37 @@ from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.jacobian import Jacobian
 
 
-class _State(NamedTuple):
-    x: Array  # the next point to evaluate
+class _Checked(NamedTuple):
+    """The last finite point at which all equations were evaluated, and the verdict."""
+
+    x: Array
     dual: Array
-    evaluated: tuple[Array, Array]  # the same of the last finite one
     test: RelativeTest
     block_size: Array
     is_at_rounding: Array
+
+
+class _Visit(NamedTuple):
+    """A point from which a step was taken."""
+
+    x: Array
+    dual: Array
+    index: Array
+    slope: Array
+    block_size: Array
+
+
+class _State(NamedTuple):
+    dual: Array  # of the next point
     last_move: Array | None  # kept only for momentum
+    checked: _Checked
+    # Kept only if some points are not checked:
+    latest: _Visit | None = None
+    ahead: Array | None = None  # the equations of the next steps
 
     @property
     def done(self) -> Array:
-        return self.test.status != RUNNING
+        return self.checked.test.status != RUNNING
 
 
 class Kaczmarz(Method):
@@ -49,6 +77,10 @@ class Kaczmarz(Method):
         weights: the `Weights` wᵢ; `GradientNormWeights()` if None.
         step: the `Step` that sets t; `AdaptiveStep()` if None.
         momentum: a `Momentum`, which adds a part of the last move; None for the plain step.
+        check_every: the steps from one evaluation of all equations, and so from one test, to the
+            next. In between, a step evaluates only its own. That needs `Cyclic` or `UniformRandom`,
+            and `Blocks`, a `Quadratic` or a `PhaseRetrieval` with a dense matrix. The iterates stay
+            the same, and the last one is always tested.
 
     >>> method = bkjax.Kaczmarz(bkjax.Greedy(0.2), bkjax.UniformWeights(), bkjax.ExactStep())
     >>> bool(bkjax.solve(lambda x: x**3 + x - 2, jnp.zeros(3), method=method).success)
@@ -60,6 +92,8 @@ class Kaczmarz(Method):
     step: Step
     # By keyword and with a default, so that a subclass may add fields or set only the three above.
     momentum: Momentum | None = dataclasses.field(default=None, kw_only=True)
+    check_every: int = static(default=1, kw_only=True)
+    _is_in_lull = False
 
     def __init__(
         self,
@@ -68,6 +102,7 @@ class Kaczmarz(Method):
         step: Step | None = None,
         *,
         momentum: Momentum | None = None,
+        check_every: int = 1,
     ) -> None:
         rules: dict[str, tuple[Module, type]] = {
             "select": (select or Greedy(), Selection),
@@ -82,6 +117,14 @@ class Kaczmarz(Method):
                     f"{name} must be an instance of bkjax.{kind.__name__}; got {rule!r}"
                 )
             vars(self)[name] = rule
+        vars(self)["check_every"] = check_every
+        self._skips_checks()
+
+    def _skips_checks(self) -> bool:
+        enforce([is_count(self.check_every, "check_every")])
+        if self.check_every > 1:
+            require_blind(self.select)
+        return self.check_every > 1
 
     def move(
         self,
@@ -94,60 +137,118 @@ class Kaczmarz(Method):
         key: Array,
     ) -> tuple[Array, Block]:
         """The next dual point before any momentum, and the block that led to it."""
-        mask = self.select(residual, index, key)
+        mask = self.select.from_jacobian(residual, jacobian, index, key)
         factors = self.weights(mask, residual, jacobian)
+        rows = self.select.rows if isinstance(self.select, Drawn) else None
+        if rows is not None and jnp.shape(factors) not in ((), rows.shape):
+            raise TypeError(
+                f"{type(self.weights).__name__} weighs all equations, but with check_every a step "
+                "has only its own"
+            )
         residual = factors * residual
         length = norm(residual)
         gradient = jacobian.rmatvec(factors * divide(residual, length))
         slope = norm(gradient)
         normal, distance = divide(gradient, slope), divide(length, slope)
-        block = Block(mask, residual, jacobian.scale_rows(factors), normal, slope, distance)
+        block = Block(mask, residual, jacobian.scale_rows(factors), normal, slope, distance, rows)
         return dual - self.step(block, mirror, x, dual, index) * normal, block
 
     def init(self, task: Task) -> _State:
-        dual = task.dual0
+        dual, zero = task.dual0, jnp.int32(0)
         x, test = task.mirror.primal(dual), RelativeTest.first(task)
         last_move = jnp.zeros_like(dual) if isinstance(self.momentum, Momentum) else None
-        return _State(x, dual, (x, dual), test, jnp.int32(0), jnp.array(False), last_move)
+        state = _State(dual, last_move, _Checked(x, dual, test, zero, jnp.array(False)))
+        if not self._skips_checks():
+            return state
+        latest = _Visit(x, dual, zero, jnp.zeros((), task.dtype), zero)
+        return state._replace(latest=latest, ahead=Rows(self.select, task).blank())
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
-        x, key = state.x, jax.random.fold_in(task.key, index)
-        residual, jacobian = task.linearize(x)
-        dual, block = self.move(task.mirror, x, state.dual, residual, jacobian, index, key)
+        x, key, method = task.mirror.primal(state.dual), jax.random.fold_in(task.key, index), self
+        if (ahead := state.ahead) is None:
+            reads_rows = defines(self.select, "from_jacobian")
+            residual, jacobian = task.system.linearize(x, prefer_dense=reads_rows)
+        else:
+            rows = Rows(self.select, task)
+            ahead = ahead if self._is_in_lull else rows.refilled(ahead, index)
+            drawn = take(ahead, index % rows.turns)
+            residual, jacobian = task.system.linearize_rows(x, drawn, rows.blocks)
+            method = replace(self, select=Drawn(drawn))
+        dual, block = method.move(task.mirror, x, state.dual, residual, jacobian, index, key)
         move = None
         if isinstance(self.momentum, Momentum) and state.last_move is not None:
             move = self.momentum(dual - state.dual, state.last_move, task.mirror, state.dual)
             dual = state.dual + move
 
+        visit = _Visit(x, state.dual, index, block.slope, jnp.sum(block.mask, dtype="int32"))
+        if ahead is None:
+            return _State(dual, move, self._check(task, state.checked, visit, dual, residual))
+        state = _State(dual, move, state.checked, visit, ahead)
+        if self._is_in_lull:
+            return state
+        return self._check_latest(task, state, self._is_due(task, index))
+
+    def lull(self, task: Task) -> Lull | None:
+        if not self._skips_checks():
+            return None
+        rows = Rows(self.select, task)
+        holds = lambda index: ~self._is_due(task, index) & ~rows.is_used_up(index)
+        return Lull(replace(self, _is_in_lull=True), holds)
+
+    def _is_due(self, task: Task, index: Array) -> Array:
+        return (index % min(self.check_every, 2**31 - 1) == 0) | (index >= task.max_steps)
+
+    def _check_latest(self, task: Task, state: _State, is_due: Array) -> _State:
+        visit = state.latest
+        assert visit is not None
+        check = lambda old: self._check(task, old, visit, state.dual, task.linearize(visit.x)[0])
+        return state._replace(checked=once(is_due, check, state.checked))
+
+    def _check(
+        self, task: Task, old: _Checked, visit: _Visit, next_dual: Array, residual: Array
+    ) -> _Checked:
         noise, credible, trusted = task.noise, jnp.array(True), self.select.trusted(residual)
         if trusted is not None:
             residual = jnp.where(trusted, residual, 0)
             noise *= jnp.sqrt(self.select.noise_share(jnp.mean(trusted, dtype=residual.dtype)))
-            credible = _is_credible(x, trusted)
-        length, (x_norm, dual_norm) = norm(residual), norms(x, dual)
+            credible = _is_credible(visit.x, trusted)
+        length, (x_norm, dual_norm) = norm(residual), norms(visit.x, next_dual)
         is_finite = jnp.isfinite(length) & jnp.isfinite(x_norm)
-        test = state.test.after(task, index, length, is_finite, noise, credible)
+        test = old.test.after(task, visit.index, length, is_finite, noise, credible)
         status = first_status(
             (test.status != RUNNING, test.status),
             (~jnp.isfinite(dual_norm), Status.NON_FINITE),
-            ((block.slope == 0) & self.select.repeats, Status.ZERO_GRADIENT),
+            ((visit.slope == 0) & self.select.repeats, Status.ZERO_GRADIENT),
         )
-        rounding = 100 * task.eps * (test.start_norm + block.slope * x_norm / 10)
-        return _State(
-            x=task.mirror.primal(dual),
-            dual=dual,
-            evaluated=choose(is_finite, (x, state.dual), state.evaluated),
-            test=test._replace(status=status),
-            block_size=jnp.where(is_finite, jnp.sum(block.mask, dtype="int32"), state.block_size),
-            is_at_rounding=credible & (length <= rounding),
-            last_move=move,
+        rounding = 100 * task.eps * (test.start_norm + visit.slope * x_norm / 10)
+        x, dual, block_size = choose(
+            is_finite, (visit.x, visit.dual, visit.block_size), (old.x, old.dual, old.block_size)
         )
+        is_at_rounding = credible & (length <= rounding)
+        return _Checked(x, dual, test._replace(status=status), block_size, is_at_rounding)
+
+    def glance(self, task: Task, state: _State) -> Result:
+        x, dual, test, block_size, is_at_rounding = state.checked
+        status = jnp.where(~state.done & is_at_rounding, int(Status.PRECISION), test.status)
+        result = Result(x, dual, test.residual_norm, test.tolerance(task), block_size, status)
+        if (visit := state.latest) is None:
+            return result
+        x, dual = choose(state.done, (x, dual), (visit.x, visit.dual))
+        checks, rest = jnp.divmod(visit.index, min(self.check_every, 2**31 - 1))
+        checks += 1 + ((rest > 0) & self._is_due(task, visit.index))
+        passes = checks + (visit.index + 1).astype(task.dtype) * Rows(self.select, task).share
+        return result._replace(x=x, dual=dual, sampled=Sampled(passes, jnp.int32(-1)))
 
     def answer(self, task: Task, state: _State) -> Result:
-        test = state.test
-        status = jnp.where(~state.done & state.is_at_rounding, int(Status.PRECISION), test.status)
-        measures = test.residual_norm, test.tolerance(task), state.block_size, status
-        return Result(*state.evaluated, *measures)
+        if state.latest is None:
+            return self.glance(task, state)
+        # A solve that is left between two checks ends as if its steps had run out there.
+        index, is_checked = state.latest.index, self._is_due(task, state.latest.index)
+        state = self._check_latest(task, state, ~is_checked)
+        result = self.glance(task.replace(max_steps=index), state)
+        if task.is_fit:  # a sampled result has its ‖F‖ without the weights
+            return result._replace(residual_norm=norm(task.system.residual(result.x)))
+        return result
 
 
 def _is_credible(x: Array, trusted: Array) -> Array:

@@ -1,6 +1,8 @@
 """Rules that select the block of equations for a step."""
 
+import numbers
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bkjax._src.core.inputs import as_real, one_number
-from bkjax._src.core.module import Module, Requirement, shown
+from bkjax._src.core.module import Module, Requirement, shown, static
+from bkjax._src.core.vectors import divide, maximum, norms
+from bkjax._src.problems.jacobian import Jacobian
 
 
 class Selection(Module):
     """Picks equations. A subclass defines `__call__`, which returns a boolean mask.
 
-    One that takes some equations for corrupted also defines `trusted`, so that the stop ignores
-    them too.
+    One that reads the Jacobian defines `from_jacobian` instead, and one that reads neither that nor
+    the residual defines `next_rows`. One that takes some equations for corrupted also defines
+    `trusted`, so that the stop ignores them too.
 
     >>> class Positive(bkjax.Selection):
     ...     def __call__(self, residual, index, key):
@@ -29,7 +34,17 @@ class Selection(Module):
 
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         """The block for step number `index`. `key` is new at every step."""
-        raise NotImplementedError(f"{type(self).__name__} must define __call__")
+        return jnp.zeros(residual.size, bool).at[self.next_rows(residual.size, index, key)].set(True)
+
+    def from_jacobian(self, residual: Array, jacobian: Jacobian, index: Array, key: Array) -> Array:
+        """The same, for a rule that uses the Jacobian's `row_norms`, `matvec` or `rmatvec`."""
+        return self(residual, index, key)
+
+    def next_rows(self, m: int, index: Array, key: Array) -> Array:
+        """The block as a vector of distinct numbers under m. Such a rule allows `check_every`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define __call__, from_jacobian or next_rows"
+        )
 
     def trusted(self, residual: Array) -> Array | None:
         """A mask of the equations that the stop should count, or None for all of them."""
@@ -56,8 +71,7 @@ class Greedy(Selection):
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         sizes = jnp.abs(residual)
         theta = one_number(self.theta, "theta", or_shape=sizes.shape)
-        # On a CPU, `max` compiles to three kernels and `argmax` to one.
-        return sizes >= jnp.sqrt(theta) * sizes[jnp.argmax(sizes)]
+        return sizes >= jnp.sqrt(theta) * maximum(sizes)
 
     def requirements(self) -> Iterator[Requirement]:
         yield _is_share(self.theta, "theta")
@@ -126,26 +140,122 @@ class ResidualRandom(Selection):
         return _only(jax.random.categorical(key, 2 * jnp.log(jnp.abs(residual))), residual)
 
 
-class UniformRandom(Selection):
-    """Selects one equation at random, each with the same probability.
+class MaxDistance(Selection):
+    """Selects the one equation whose linearisation is farthest from x, by |Fᵢ| / ‖∇Fᵢ‖.
 
-    >>> int(bkjax.UniformRandom()(jnp.array([0.1, -2.0, 1.0]), 0, jax.random.key(0)).sum())
-    1
+    >>> J = bkjax.DenseJacobian(jnp.array([[1.0], [8.0]]))
+    >>> bkjax.MaxDistance().from_jacobian(jnp.array([1.0, -2.0]), J, 0, None).tolist()
+    [True, False]
     """
 
-    def __call__(self, residual: Array, index: Array, key: Array) -> Array:
-        return _only(jax.random.randint(key, (), 0, residual.size), residual)
+    repeats = True
+
+    def from_jacobian(self, residual: Array, jacobian: Jacobian, index: Array, key: Array) -> Array:
+        slopes = jacobian.row_norms(jnp.ones(residual.size, bool))
+        return _only(jnp.argmax(divide(jnp.abs(residual), slopes)), residual)
 
 
-class Cyclic(Selection):
-    """Selects the equations in turn, so that step k takes equation k mod m.
+class Capped(Selection):
+    """Selects by the capped rule of Bai and Wu, from the squared distances dᵢ = Fᵢ² / ‖∇Fᵢ‖².
 
-    >>> bkjax.Cyclic()(jnp.array([0.1, -2.0, 1.0]), 5, None).tolist()
-    [False, False, True]
+    The block is every equation with dᵢ ≥ θ max dⱼ + (1 − θ) ‖F‖² / ‖J‖_F².
+
+    Args:
+        theta: θ, in [0, 1]. A smaller one takes more equations.
+
+    >>> J = bkjax.DenseJacobian(jnp.ones((3, 1)))
+    >>> bkjax.Capped().from_jacobian(jnp.array([1.9, -2.0, 1.0]), J, 0, None).tolist()
+    [True, True, False]
     """
 
-    def __call__(self, residual: Array, index: Array, key: Array) -> Array:
-        return _only(index % residual.size, residual)
+    theta: ArrayLike = 0.5
+    repeats = True
+
+    def from_jacobian(self, residual: Array, jacobian: Jacobian, index: Array, key: Array) -> Array:
+        theta = one_number(self.theta, "theta")
+        slopes = jacobian.row_norms(jnp.ones(residual.size, bool))
+        distances = divide(jnp.abs(residual), slopes)
+        farthest, mean = maximum(distances), divide(*norms(residual, slopes))
+        # The mean may pass the largest by rounding, or through an equation that has no gradient.
+        share = jnp.minimum(theta + (1 - theta) * jnp.fmin(mean / farthest, 1) ** 2, 1)
+        return distances >= jnp.sqrt(share) * farthest
+
+    def requirements(self) -> Iterator[Requirement]:
+        theta = as_real(self.theta, "theta")
+        yield (theta >= 0) & (theta <= 1), f"theta must lie in [0, 1]{shown(theta)}"
+
+
+class _OfSize(Selection):
+    # By keyword as a field, so that a subclass may add fields with no default.
+    size: int = static(default=1, kw_only=True)
+
+    def __init__(self, size: int = 1) -> None:
+        vars(self).update(size=size)
+        self.__post_init__()
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield is_count(self.size, "size")
+
+    def _size_within(self, m: int) -> int:
+        if self.size > m:
+            raise ValueError(f"size is {self.size}, but there are only {m} equations")
+        return self.size
+
+
+class UniformRandom(_OfSize):
+    """Selects equations at random, each with the same probability, and none twice in a step.
+
+    Args:
+        size: how many.
+
+    >>> int(bkjax.UniformRandom(2)(jnp.array([0.1, -2.0, 1.0]), 0, jax.random.key(0)).sum())
+    2
+    """
+
+    def next_rows(self, m: int, index: Array, key: Array) -> Array:
+        size = self._size_within(m)
+        if size == 1:
+            return jax.random.randint(key, (1,), 0, m)
+        if 2 * size > m:
+            return jax.random.choice(key, m, (size,), replace=False)
+        # That sorts all m. Drawing the repeats again is as fair, since it favours no equation.
+        is_repeat = lambda rows: rows == jnp.roll(rows, 1)
+
+        def redraw(draws: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows, (key, own) = draws[0], jax.random.split(draws[1])
+            fresh = jax.random.randint(own, (size,), 0, m, rows.dtype)
+            return jnp.sort(jnp.where(is_repeat(rows), fresh, rows), stable=False), key
+
+        alike = jnp.zeros(size, "int32")
+        return lax.while_loop(lambda draws: is_repeat(draws[0]).any(), redraw, (alike, key))[0]
+
+
+class Cyclic(_OfSize):
+    """Selects the equations in turn. Step k starts at equation k·size mod m, and wraps around.
+
+    Args:
+        size: how many a step takes.
+
+    >>> bkjax.Cyclic(2)(jnp.array([0.1, -2.0, 1.0]), 1, None).tolist()
+    [True, False, True]
+    """
+
+    def next_rows(self, m: int, index: Array, key: Array) -> Array:
+        first = turn = jnp.uint32(index) % m
+        for bit in f"{self._size_within(m):b}"[1:]:  # by doubling, since k·size may overflow
+            first = (2 * first % m + int(bit) * turn) % m
+        return ((first + jnp.arange(self.size, dtype="uint32")) % m).astype("int32")
+
+
+def defines(select: Selection, name: str) -> bool:
+    """Whether the rule has a method of this name of its own."""
+    return getattr(getattr(select, name), "__func__", None) is not getattr(Selection, name)
+
+
+def is_count(value: Any, name: str) -> Requirement:
+    """For a number that is part of the compiled program."""
+    holds = isinstance(value, numbers.Integral) and int(value) >= 1
+    return holds, f"{name} must be an integer, 1 or more, and not traced; got {value!r}"
 
 
 def _is_share(value: ArrayLike, name: str) -> Requirement:

@@ -24,11 +24,13 @@ class _Lanczos(NamedTuple):
     tridiagonal: Array
 
 
-def spectral_norm(jacobian: Jacobian, residual: Array, scale: Array) -> Array:
+def spectral_norm(
+    jacobian: Jacobian, residual: Array, scale: Array, rows: Array | None = None
+) -> Array:
     """Estimate ‖J‖₂ by Lanczos iterations on J Jᵀ. `scale` is its order of magnitude.
 
     The estimate never exceeds the norm, rounding aside, and on random blocks it is
-    within 3% of it.
+    within 3% of it. `rows` numbers the equations, if they are only some of a system's.
     """
     size = min(_ITERATIONS, residual.size)
     # Entry (i, j) is written in turn max(i, j): α on the diagonal, and β beside it.
@@ -48,13 +50,14 @@ def spectral_norm(jacobian: Jacobian, residual: Array, scale: Array) -> Array:
         return _Lanczos(remainder * reciprocal, following / unit, unit, tridiagonal)
 
     empty = jnp.zeros((size, size), residual.dtype)
-    start = _Lanczos(jnp.zeros_like(residual), _start(residual), jnp.ones_like(scale), empty)
+    first = _start(residual, jnp.arange(residual.size) if rows is None else rows)
+    start = _Lanczos(jnp.zeros_like(residual), first, jnp.ones_like(scale), empty)
     return scale * jnp.sqrt(_top_eigenvalue(lax.fori_loop(0, size, lanczos, start).tridiagonal))
 
 
-def _start(residual: Array) -> Array:
+def _start(residual: Array, rows: Array) -> Array:
     """The residual's direction, and an irregular part to reach the directions that it misses."""
-    rows = jnp.arange(1, residual.size + 1, dtype=jnp.uint32)
+    rows = rows.astype(jnp.uint32) + 1
     irregular = ((rows * rows * jnp.uint32(2654435761)) >> 8).astype(residual.dtype) - 2**23
     irregular = jnp.where(residual == 0, 0, irregular)
     direction = _over(residual, norm(residual))

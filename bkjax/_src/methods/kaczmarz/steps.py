@@ -27,6 +27,7 @@ class Block(NamedTuple):
     normal: Array  # JᵀF / ‖JᵀF‖
     slope: Array  # ‖JᵀF‖ / ‖F‖
     distance: Array  # ‖F‖² / ‖JᵀF‖
+    rows: Array | None = None  # the numbers of the equations, if no others were evaluated
 
 
 class Step(Module):
@@ -100,8 +101,8 @@ class ConstantStep(_Relaxed):
 
     Args:
         alpha: α, in (0, 2), or an Optax schedule of the step count.
-        norm: "spectral", estimated from 12 pairs of products, or "frobenius", whose steps are
-            much shorter.
+        norm: "spectral", estimated from 12 pairs of products, or "frobenius". The steps of that
+            are much shorter, so it allows any positive α, as extrapolated methods use it.
 
     >>> method = bkjax.Kaczmarz(step=bkjax.ConstantStep(1.0, norm="frobenius"))
     """
@@ -119,13 +120,20 @@ class ConstantStep(_Relaxed):
 
     def __call__(self, block: Block, mirror: Mirror, x: Array, dual: Array, index: Array) -> Array:
         if self.norm == "spectral":
-            size = spectral_norm(block.jacobian, block.residual, block.slope)
+            size = spectral_norm(block.jacobian, block.residual, block.slope, block.rows)
         else:
             size = norm(block.jacobian.row_norms(block.mask))
         # The descent proof uses ‖J‖ only as a bound on the slope. Enforcing that bound makes the
         # step safe for any α < 2, however poor the estimate.
         share = divide(block.slope, jnp.maximum(size, block.slope)) ** 2
         return mirror.sigma * self._factor_at(index, block) * share * block.distance
+
+    def requirements(self) -> Iterator[Requirement]:
+        if self.norm == "spectral" or self.schedule is not None:
+            yield from super().requirements()
+        else:
+            alpha = as_real(self.factor, "alpha")
+            yield (alpha > 0) & (alpha < jnp.inf), f"alpha must be finite and positive{shown(alpha)}"
 
 
 class ExactStep(Step):
