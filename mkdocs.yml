@@ -48,6 +48,7 @@ nav:
       - mirrors.md
       - monte-carlo.md
       - methods.md
+      - your-own-method.md
       - when-a-solve-fails.md
       - gpu.md
       - command-line.md

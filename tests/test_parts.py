@@ -135,14 +135,11 @@ def test_balanced_rows_do_not_depend_on_any_unit():
     assert_allclose(ratios / ratios[0], 1, rtol=1e-6)
 
 
-def test_the_survey_reads_the_units_of_equations_and_unknowns():
+def test_the_scaling_reads_the_units_of_equations_and_unknowns():
     A, b, c, x = reference.quadratic_data(0)
     units = np.geomspace(1e-3, 1e3, 40)
     task = task_of(bkjax.Quadratic((A.T * units).T / 1e8, (b.T * units).T / 1e4, c * units))
-    advance = jax.jit(lambda found: scaling.advance(task, found, jnp.zeros(20)))
-    found = scaling.Scaling.blank(task)
-    while not found.is_done:
-        found = advance(found)
+    found = jax.jit(lambda: scaling.find_scaling(task, jnp.zeros(20), 99)[0])()
     assert found.has_units and np.ptp(np.log10(found.rows * units)) < 1
     assert 1 / 3 < np.linalg.norm(found.spreads) / np.linalg.norm(1e4 * x) < 3
 

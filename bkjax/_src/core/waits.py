@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.vectors import choose
@@ -43,4 +44,5 @@ def until_still(goes_on: Callable[[S], Array], step: Callable[[S], S], state: S)
 def once(is_due: Array, change: Callable[[S], S], state: S) -> S:
     """`change(state)` if it is due. As a loop of at most one turn, it leaves the state in place,
     which `lax.cond` would copy, and under `vmap` it costs nothing unless a lane needs it."""
-    return lax.while_loop(lambda it: it[0], lambda it: (False, change(it[1])), (is_due, state))[1]
+    turn = lambda pair: (jnp.array(False), change(pair[1]))
+    return lax.while_loop(lambda pair: pair[0], turn, (is_due, state))[1]

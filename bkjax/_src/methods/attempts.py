@@ -47,7 +47,7 @@ class Composite(Method):
 
 
 class Attempts:
-    """The attempts of one solve. `call` is a pytree with `given_task()`, `write` and `max_steps`."""
+    """The attempts of one solve. `call` is a pytree with `given_task`, `write` and `max_steps`."""
 
     def __init__(self, call: Any, record: Record, traits: Traits, is_wanted: Any) -> None:
         self.call, self.record, self.traits, self._is_wanted = call, record, traits, is_wanted
@@ -77,12 +77,12 @@ class Attempts:
 
         def run(point: Array | None) -> None:
             first = self.record.first
-            given = {"start": point} | wishes
-            attempt = first._replace(**{
+            given: dict[str, Any] = {
                 name: np.bool_(value) if isinstance(value, bool) else value
-                for name, value in given.items()
+                for name, value in ({"start": point} | wishes).items()
                 if value is not None and getattr(first, name) is not None
-            })  # fmt: skip
+            }
+            attempt = first._replace(**given)
             limits = as_share(share), most
             self.record = self.complete(
                 _Try(self.call, self.record, tested(method), attempt, *limits, self._is_wanted)
@@ -102,7 +102,7 @@ class Attempts:
         if start_and_cost is None:
             return None
         found, count, log = start_and_cost
-        self.record = self.record._replace(count=count, log=log)
+        self.record = self.record._replace(evaluations=count, log=log)
         return found
 
     def revise(self, function: Callable[[Task, Record], Record | None], when: Any) -> None:
@@ -145,7 +145,7 @@ class Attempts:
         is_wanted = self._is_wanted
 
         def test(state: tuple[Any, C, Record]) -> Array:
-            return is_wanted & state[0] & (state[2].count <= self.call.max_steps)
+            return is_wanted & state[0] & (state[2].evaluations <= self.call.max_steps)
 
         def body(state: tuple[Any, C, Record]) -> tuple[Any, C, Record]:
             # Under `vmap`, a lane that only keeps the others company must not hold them up.
@@ -178,7 +178,7 @@ class _Try(Module):
 
     def task(self) -> Task:
         task, attempt = self.call.given_task(), self.attempt
-        left, lam = task.max_steps - self.record.count, task.coordinates.chart.lam
+        left, lam = task.max_steps - self.record.evaluations, task.coordinates.chart.lam
         task = task.replace(
             key=jax.random.fold_in(task.key, self.record.attempts),
             given_x0=task.coordinates.decode(attempt.start),
@@ -202,15 +202,16 @@ class _Try(Module):
             return record.after(whole, self.attempt, result).answer(whole, latest_norm=latest)
 
         def write(log: Any, index: Array, result: Callable[[], Result]) -> Any:
-            return self.call.write(log, record.count + index, lambda: report(result()))
+            return self.call.write(log, record.evaluations + index, lambda: report(result()))
 
         return iterate(self.method, self.task(), run, write, has_time)
 
     def finish(self, run: Run) -> Record:
         result = self.method.answer(self.task(), run.state)
         record = self.record.after(self.call.given_task(), self.attempt, result)
-        counts = {"attempts": record.attempts + 1, "count": record.count + run.count}
-        return together(record._replace(log=run.log, **counts), unless=self.record)
+        attempts, evaluations = record.attempts + 1, record.evaluations + run.evaluations
+        record = record._replace(attempts=attempts, evaluations=evaluations, log=run.log)
+        return together(record, unless=self.record)
 
 
 @jax.jit
@@ -229,9 +230,11 @@ def _propose(function: Callable[..., Any], call: Any, record: Record, *args: Any
     task = call.given_task()
     if (found := function(task, record, *args)) is None:
         return None
-    count, log = record.count + (0 if found.steps is None else found.steps), record.log
+    count, log = record.evaluations + (0 if found.steps is None else found.steps), record.log
     if found.steps is not None and jax.tree.leaves(log):
-        norm_at = lambda index: found.norms[index - record.count]
+        norm_at = lambda index: found.norms[index - record.evaluations]
         report = lambda index: lambda: record.answer(task, latest_norm=norm_at(index))
-        log = lax.fori_loop(record.count, count, lambda i, log: call.write(log, i, report(i)), log)
+        log = lax.fori_loop(
+            record.evaluations, count, lambda i, log: call.write(log, i, report(i)), log
+        )
     return strongly_typed((found._replace(steps=None, norms=None), count, log))

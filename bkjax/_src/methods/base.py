@@ -125,7 +125,7 @@ class Run(NamedTuple):
     """An iteration in mid-course."""
 
     state: Any
-    count: Array  # of evaluations, which is also the index of the next step
+    evaluations: Array  # which is also the index of the next step
     log: Any  # what has been recorded of them
     is_running: Array
 
@@ -144,17 +144,17 @@ def iterate(method: Method, task: Task, run: Run, write: Write, has_time: HasTim
     """Step until the method is done, or out of steps. If time is up first, a later call goes on."""
 
     def goes_on(run: Run) -> Array:
-        return run.is_running & (has_time is None or has_time(run.count, run.is_running))
+        return run.is_running & (has_time is None or has_time(run.evaluations, run.is_running))
 
     with jax.named_scope("steps"):  # by which a profile finds them
         return lax.while_loop(goes_on, lambda run: step(method, task, run, write), run)
 
 
 def step(method: Method, task: Task, run: Run, write: Write) -> Run:
-    """Evaluate the point reached after `run.count` steps, judge it, and choose the next one."""
-    state = method.advance(task, run.state, run.count)
-    log = write(run.log, run.count, lambda: method.answer(task, state))
-    after = state, run.count + 1, ~state.done & (run.count < task.max_steps)
+    """Evaluate the point that the steps so far have reached, judge it, and choose the next."""
+    state = method.advance(task, run.state, run.evaluations)
+    log = write(run.log, run.evaluations, lambda: method.answer(task, state))
+    after = state, run.evaluations + 1, ~state.done & (run.evaluations < task.max_steps)
     state, count, is_running = together(after, unless=run)
     return Run(state, count, log, is_running)
 

@@ -111,6 +111,8 @@ class _Plan(NamedTuple):
     is_over: Array
     is_unfinished: Array
     most: Array  # steps
+    is_confirmed: Array  # as in `Record`
+    is_cut_short: Array
 
 
 def multistart(
@@ -121,7 +123,7 @@ def multistart(
     share: Any = 1.0,
     search: Kaczmarz | None = None,
 ) -> None:
-    """Run `method` from each of the `starts` in turn, until another round is not worth its steps."""
+    """Run `method` from each of the `starts` in turn, for as long as that is worth its steps."""
     search, is_dense = search or Kaczmarz(step=ExactStep()), np.bool_(starts is DENSE_STARTS)
 
     def next_start(scaling: Scaling, start: Start, turn: Any) -> tuple[Any, tuple[Start, Any]]:
@@ -132,8 +134,9 @@ def multistart(
         return ~s.read(start.is_useful), (start, turn + 1)
 
     def attempt(scaling: Scaling, tally: _Tally, turn: Any, is_independent: Any) -> Any:
-        tally, plan, verdict = s.run(_review, tally, is_independent, is_dense)
-        s.record, (is_over, is_unfinished, most) = s.record._replace(**verdict), s.read(plan)
+        tally, plan = s.run(_review, tally, is_independent, is_dense)
+        s.record = s.record._replace(is_confirmed=plan.is_confirmed, is_cut_short=plan.is_cut_short)
+        is_over, is_unfinished, most = s.read(plan[:3])
         last = Start(s.record.point, is_over & is_unfinished)
         start, turn = s.repeat(lambda it: next_start(scaling, *it), ~is_over, (last, turn))
         wishes = {"is_restart": ~is_over}
@@ -154,7 +157,7 @@ def multistart(
 
 def _prepare(task: Task, record: Record, share: Array) -> _Prepared:
     """The scaling around the origin or, if F tells nothing there, around the start."""
-    space, initial, left = task.coordinates, record.initial, task.max_steps - record.count
+    space, initial, left = task.coordinates, record.initial, task.max_steps - record.evaluations
     if task.may_be_sparse and task.has_start:
         # A search for zeros is not local, so it may learn the size of the data from F(0).
         is_due = task.is_sparse & ~initial.has_origin
@@ -163,15 +166,20 @@ def _prepare(task: Task, record: Record, share: Array) -> _Prepared:
     spared = jnp.maximum(((1 - share) * left).astype("int32"), jnp.minimum(left // 4, _RESERVE))
     centre = jnp.where(initial.has_origin, space.origin, initial.start)
     scaling, steps, norms = find_scaling(task, centre, left - spared)
-    counts = record.count, task.max_steps - spared, record.cost(task), record.count + steps
+    counts = (
+        record.evaluations,
+        task.max_steps - spared,
+        record.cost(task),
+        record.evaluations + steps,
+    )
     return _Prepared(scaling, together(_Tally(*counts, jnp.int32(0))), initial, steps, norms)
 
 
 def _review(
     task: Task, record: Record, tally: _Tally, was_independent: Array, is_dense: Array
-) -> tuple[_Tally, _Plan, dict[str, Array]]:
+) -> tuple[_Tally, _Plan]:
     """Take in the last attempt, and decide whether another is worth making."""
-    (fit, score), cost, count = record.best, record.cost(task), record.count
+    (fit, score), cost, count = record.best, record.cost(task), record.evaluations
     # Rounding errors are new at each point, and move the cost by up to about one an equation.
     tie = TIE + task.m * fit.is_at_rounding
     is_new = cost < tally.cost - tie
@@ -190,11 +198,9 @@ def _review(
     # length gets the same time in all, as Luby, Sinclair and Zuckerman (1993) advise.
     most = jnp.minimum(_STEPS * (record.attempts & -record.attempts), tally.ends - count)
     is_finished = fit.is_root | fit.is_stationary | (fit.residual_norm == jnp.inf)
-    return together((
-        tally._replace(cost=cost, improved=improved, repeats=repeats),
-        _Plan(is_over, ~is_finished, jnp.where(is_over, task.max_steps, most)),
-        {"is_confirmed": repeats > 0, "is_cut_short": was_improving & ~is_hopeless},
-    ), unless=tally)  # fmt: skip
+    most = jnp.where(is_over, task.max_steps, most)
+    plan = _Plan(is_over, ~is_finished, most, repeats > 0, was_improving & ~is_hopeless)
+    return together((tally._replace(cost=cost, improved=improved, repeats=repeats), plan), tally)
 
 
 def _repeats_needed(task: Task, record: Record, is_convincing: Array, is_dense: Array) -> Array:

@@ -88,7 +88,8 @@ class _Tested(Method):
 
     def _alike(self, state: Any, other: Any, dtype_of: Any) -> Any:
         """`state` with no weak types. It raises unless the two can follow each other in a loop."""
-        (pairs, structure), others = jax.tree.flatten_with_path(state), jax.tree.leaves(other)
+        pairs, others = jax.tree.leaves_with_path(state), jax.tree.leaves(other)
+        structure: Any = jax.tree.structure(state)
         rule = f"{self._name}.advance must keep the shape of its state, but"
         if structure != jax.tree.structure(other):
             raise TypeError(f"{rule} it is both {jax.tree.structure(other)} and {structure}")

@@ -24,7 +24,7 @@ class Record(NamedTuple):
     shrunk: Shrunk | None  # the best fit with a penalty, which `best` is kept apart from
     last_cost: Array  # of the attempt that ended last
     attempts: Array
-    count: Array  # of evaluations
+    evaluations: Array
     is_linear: Array  # as far as any attempt has seen
     is_confirmed: Array  # independent starts have led to the best fit
     is_cut_short: Array  # more steps might have helped
@@ -32,7 +32,7 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, first: Attempt, penalised: Method | None = None) -> "Record":
-        """Before any attempt. It has room for the results of `penalised`, if those have a penalty."""
+        """Before any attempt. It has room for the results of `penalised`, if they need it."""
         best, shrunk = Scored(Fit.none(task, first.start), Score.none(task)), None
         if penalised is not None:
             task = penalised.adapt(task)

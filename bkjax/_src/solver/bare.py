@@ -104,7 +104,7 @@ class _BareAttempts(Attempts):
         return _in_slices(attempt, self.call, self._memory)
 
     def repeat(self, turn: Callable[[C], tuple[Any, C]], goes_on: Any, carry: C) -> C:
-        while goes_on and self._is_wanted and int(self.record.count) <= self._last:
+        while goes_on and self._is_wanted and int(self.record.evaluations) <= self._last:
             goes_on, carry = turn(carry)
         return carry
 
@@ -120,7 +120,7 @@ def _in_slices(job: Any, call: Call, memory: dict[Any, Any]) -> Any:
         began = time.perf_counter()
         with jax.debug_nans(False):  # a state may hold NaN from a trial point that was turned down
             run, result = _slice(job, run, np.int32(min(count + pace.steps, 2**31 - 1)))
-        before, count = count, int(run.count)
+        before, count = count, int(run.evaluations)
         if not run.is_running:
             return result
         # Processes that share a solve must all make the same calls, whatever their clocks say.
@@ -157,7 +157,7 @@ def _finish(job: Any, run: Run) -> Any:
 
 @jax.jit
 def _slice(job: Any, run: Run, until: Array) -> tuple[Run, Any]:
-    run = lax.cond(run.count == 0, lambda: _start(job), lambda: run)
+    run = lax.cond(run.evaluations == 0, lambda: _start(job), lambda: run)
     run = job.resume(run, lambda count, has_work: count < until)
     blank = lambda: jax.tree.map(jnp.zeros_like, _finish.eval_shape(job, run))
     return strongly_typed((run, lax.cond(run.is_running, blank, lambda: _finish(job, run))))

@@ -122,7 +122,7 @@ class Call(Module):
         return tested(self.method).answer(self.task(), run.state)
 
     def finish(self, run: Run) -> Solution:
-        return self.solution(self.result(run), run.count, run.log)
+        return self.solution(self.result(run), run.evaluations, run.log)
 
     def new_log(self, result: Callable[[], Result]) -> Log:
         buffers = None
@@ -139,7 +139,7 @@ class Call(Module):
         return log._replace(buffers=history.record(log.buffers, self._entry(result()), index))
 
     def solution(self, result: Result, count: Array, log: Log, is_final: bool = True) -> Solution:
-        """After `count` evaluations. Unless it `is_final`, faults are for the next method to find."""
+        """After `count` evaluations. Unless it `is_final`, the next method finds any fault."""
         is_valid = self.is_valid()
         if is_final:
             # Only invalid input leaves no finite point to return.

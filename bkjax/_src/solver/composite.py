@@ -23,7 +23,7 @@ class Shortcut(NamedTuple):
     """How a shortcut ended."""
 
     solution: Solution
-    count: Array
+    evaluations: Array
     fit: Fit | None
 
 
@@ -35,7 +35,9 @@ def shortcut_of(call: Call) -> Call | None:
 
 def ending(call: Call, run: Run) -> Shortcut:
     result = call.result(run)
-    return Shortcut(call.solution(result, run.count, run.log, False), run.count, result.fit)
+    return Shortcut(
+        call.solution(result, run.evaluations, run.log, False), run.evaluations, result.fit
+    )
 
 
 @jax.jit
@@ -61,13 +63,13 @@ def begin(call: Any, shortcut: Shortcut | None) -> tuple[Record, Traits, Array]:
         status=jnp.where(early.status == int(Status.CONVERGED), early.status, RUNNING),
     )
     log = record.log._replace(buffers=history.continued(early.history, record.log.buffers))
-    record = record._replace(best=record.best._replace(fit=fit), count=count, log=log)
+    record = record._replace(best=record.best._replace(fit=fit), evaluations=count, log=log)
     return strongly_typed(record), Traits.of(task), is_wanted & ~is_success(early.status)
 
 
 def outcome(call: Call, record: Record) -> tuple[Solution, Result]:
-    result = record.answer(call.task(), is_over=record.count <= call.max_steps)
-    return call.solution(result, record.count, record.log), result
+    result = record.answer(call.task(), is_over=record.evaluations <= call.max_steps)
+    return call.solution(result, record.evaluations, record.log), result
 
 
 def shortcut_alone(call: Call) -> Solution:

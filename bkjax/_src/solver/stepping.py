@@ -43,6 +43,9 @@ class Solver(Module):
     the solve has ended, or has taken `max_steps`, and a further step then changes nothing. These
     fields are for reading; to go on from another point, make a new solver.
 
+    Args:
+        problem, x0, options: as for `solve`.
+
     >>> solver = bkjax.Solver(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
     >>> state = solver.init()
     >>> while not state.done:
@@ -66,8 +69,8 @@ class Solver(Module):
             )
         if isinstance(method, ProximalGradient) and method.weight is None:
             raise TypeError(
-                "Solver cannot step through a ProximalGradient that chooses its weight, which takes "
-                f"several fits; {instead} give it a weight"
+                "Solver cannot step through a ProximalGradient that chooses its weight, which "
+                f"takes several fits; {instead} give it a weight"
             )
         call = checked(problem, x0, **options)
         if is_streamed(call.problem) and call.problem.must_stay_on_disk:

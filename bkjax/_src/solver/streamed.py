@@ -105,7 +105,7 @@ _start, _finish = jax.jit(Call.start), jax.jit(Call.finish)
 
 @jax.jit
 def _aim(call: Any, run: Run) -> tuple[Any, tuple[Array, Array, Array], Reading]:
-    state = call.method.method.aim(call.task(), run.state, run.count)
+    state = call.method.method.aim(call.task(), run.state, run.evaluations)
     return state, state.batches, Reading.blank(state.dual)
 
 

@@ -103,7 +103,7 @@ def advance_lanes(
     def advance(own: Leaves, start: Run, is_open: Array, scores: Any) -> tuple[Run, Any]:
         def has_time(count: Array, has_work: Array) -> Array:
             is_crowded = lax.psum(has_work.astype("int32"), "lane") > left
-            return is_crowded & (count - start.count < limits[0])
+            return is_crowded & (count - start.evaluations < limits[0])
 
         run, new = study.advance(own, pool.common, start, has_time)
         return run, choose(is_open, new, scores)
@@ -116,7 +116,7 @@ def advance_lanes(
 
     own, start, *so_far = jax.tree.map(take, (pool.own, pool.run, pool.is_open, pool.scores))
     run, scores = jax.vmap(advance, axis_name="lane")(own, start, *so_far)
-    work = jnp.max(run.count - start.count, keepdims=True)
+    work = jnp.max(run.evaluations - start.evaluations, keepdims=True)
     run, scores, is_open = jax.tree.map(
         put, (pool.run, pool.scores, pool.is_open), (run, scores, run.is_running)
     )

@@ -69,7 +69,7 @@ class Study(Module):
 
     def is_blocked(self, run: Run) -> Array:
         """Whether the shortcut has failed, so that the trial waits for the whole method."""
-        return run.is_running & (run.count > 0) & self.is_brief
+        return run.is_running & (run.evaluations > 0) & self.is_brief
 
     def advance(self, own: Leaves, common: Leaves, run: Run, has_time: Any) -> tuple[Run, Any]:
         """Resume a trial, and score it as if it ended there."""
@@ -82,7 +82,7 @@ class Study(Module):
         else:
             solution = composite.traced(call, run.is_running)[0]
         is_open = run.is_running & ~is_success(solution.status) & self.is_brief
-        return Run(None, run.count + solution.steps + 1, None, is_open), score(
+        return Run(None, run.evaluations + solution.steps + 1, None, is_open), score(
             call, solution, x_true
         )
 

@@ -94,11 +94,11 @@ def take_turns(study: Study, queue: _Queue, limits: Array) -> tuple[_Queue, _Rep
         queue, steps = pair
         # A loop of no turns leaves the problem in place, where `lax.cond` would copy it.
         queue = lax.fori_loop(jnp.int32(0), jnp.int32(~queue.run.is_running), begin_next, queue)
-        before = queue.run.count
+        before = queue.run.evaluations
         has_time = lambda count, has_work: count - before < most_steps - steps
         run, score = study.advance(queue.own, common, queue.run, has_time)
         scores = jax.tree.map(lambda row, v: row.at[queue.drawn - 1].set(v), queue.scores, score)
-        return queue._replace(run=run, scores=scores), steps + run.count - before
+        return queue._replace(run=run, scores=scores), steps + run.evaluations - before
 
     queue, steps = lax.while_loop(goes_on, turn, (queue._replace(common={}), jnp.int32(0)))
     work = jnp.stack([steps, queue.drawn - drawn_before])

@@ -120,7 +120,7 @@ class SampledKaczmarz(Method):
             raise TypeError(f"SampledKaczmarz cannot honour max_nonzeros; {mend}")
         if not _honours(task.given_loss):
             raise TypeError(
-                f"SampledKaczmarz cannot honour the loss {type(task.given_loss).__name__}, which judges "
+                f"SampledKaczmarz cannot honour the loss {type(task.loss).__name__}, which judges "
                 f"each equation against all the others. Use Squared or Poisson; or else {mend}"
             )
         return task

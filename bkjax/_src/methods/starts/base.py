@@ -1,4 +1,4 @@
-"""A start is a function of the task and the record. It returns None for a task that it does not suit.
+"""A start is made by a function of the task and the record, or None if that does not suit.
 
 In a search it is also given a `Restart`. Points are in the task's real coordinates.
 """

@@ -20,7 +20,7 @@ def bregman(task: Task, record: Record, restart: Restart) -> Start | None:
     mirror, first, coin = (
         space.unit_mirror(),
         record.initial.start,
-        draw(task, record.count, task.n),
+        draw(task, record.evaluations, task.n),
     )
 
     def step(point: Array, dual: Array, turn: Array) -> tuple[Array, Array, Array]:
@@ -32,7 +32,7 @@ def bregman(task: Task, record: Record, restart: Restart) -> Start | None:
             x,
             residual,
         )
-        key = jax.random.fold_in(task.key, salt_of(task, record.count + turn))
+        key = jax.random.fold_in(task.key, salt_of(task, record.evaluations + turn))
         dual, _ = restart.search.move(mirror, x, dual, factors * residual, scaled, turn, key)
         # Near the origin of a curved F the hyperplane lies far beyond the root, so limit the move.
         move = mirror.primal(dual) - x

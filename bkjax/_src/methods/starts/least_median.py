@@ -18,7 +18,7 @@ _CLEAR = 2.0  # the factor by which the median must fall, since the best of many
 
 
 def least_median(task: Task, record: Record) -> Start | None:
-    """Solves random sets of n linearised equations, and keeps the solution that most others suit."""
+    """Of the solutions of random sets of n linearised equations, the one that most others suit."""
     if task.n > _MOST_UNKNOWNS or task.m <= 2 * task.n:
         return None
     point = record.point

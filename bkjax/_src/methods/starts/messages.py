@@ -60,7 +60,7 @@ def message_passing(task: Task, record: Record, restart: Restart) -> Start | Non
     anchors, norms = spectral_starts.ranked(columns, y, ranks)
     units = divide(1, jnp.tile(norms, space.parts))
     scaled = lambda point: measure(space.decode(units * point))
-    noise = draw(task, record.count, _ANCHORS * task.n).reshape(_ANCHORS, task.n)
+    noise = draw(task, record.evaluations, _ANCHORS * task.n).reshape(_ANCHORS, task.n)
     point = norm(y) * units * _estimate(task, scaled, divide(y, norm(y)), anchors, noise)
     plus, minus = space.project(point), space.project(-point)
     return Start(jnp.where(norm(plus) >= norm(minus), plus, minus))  # which loses less to bounds

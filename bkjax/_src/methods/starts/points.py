@@ -43,7 +43,7 @@ def halved(task: Task, record: Record, restart: Restart) -> Start | None:
     """The best point, less a random half of its entries."""
     if not task.may_be_sparse:
         return None
-    coin = draw(task, record.count, task.n)
+    coin = draw(task, record.evaluations, task.n)
     if task.coordinates.is_grouped:  # one for each group, from the late digits of its norm
         coin = jnp.sin(1e3 * task.coordinates.magnitude(coin))
     point = jnp.where((coin > 0) | ~task.penalised, record.point, 0)
@@ -57,7 +57,7 @@ def suggested(task: Task, record: Record, restart: Restart) -> Start | None:
     has_tried_first = ~record.initial.is_given & ~restart.scaling.has_units
     number, is_mixed = jnp.divmod(restart.number + 2 * has_tried_first, 2)
     # Log-uniform numbers favour the first starts, which are the likeliest to be partly right.
-    first, second, sign = draw_shares(task, record.count, 3)
+    first, second, sign = draw_shares(task, record.evaluations, 3)
     numbers = [jnp.where(is_mixed, (number + 2) ** first - 1, number), (number + 3) ** second]
     suggest = lambda number: suggestion(task, number, restart.scaling.rows)
     one, other = lax.map(suggest, jnp.stack(numbers).astype("int32"))
@@ -67,7 +67,7 @@ def suggested(task: Task, record: Record, restart: Restart) -> Start | None:
 
 def scattered(task: Task, record: Record, restart: Restart) -> Start:
     """Dense points: uniform between two bounds, and else of several sizes."""
-    space, count = task.coordinates, record.count
+    space, count = task.coordinates, record.evaluations
     shrink, shift, size = draw(task, count, 3, 1)
     # Half of them lie on the way from the start to the origin, since far starts are common.
     centre = record.initial.start * jnp.where(restart.number % 2, jnp.exp(-2 * jnp.abs(shrink)), 0)

@@ -50,14 +50,14 @@ def propagation(task: Task, record: Record, restart: Restart) -> Start | None:
         mean = units * belief.mean
         residual, jacobian = space.linearize(mean)
         columns = matrix_of(jacobian, mean) * units[:, None] * factors[None]
-        probe = jnp.sqrt(belief.variance) * draw(task, record.count, task.n, turn + 2)
+        probe = jnp.sqrt(belief.variance) * draw(task, record.evaluations, task.n, turn + 2)
         error = factors * (space.residual(mean + units * probe) - residual) - dot(probe, columns)
         belief = update(belief, factors * residual, columns, error, task.penalised)
         likely = jnp.where(belief.is_likely | ~task.penalised, units * belief.mean, 0)
         return space.project(likely), belief, residual
 
     # The first guess is only large enough to break a symmetry.
-    guess = jnp.where(restart.number == 0, 0.1, 1) * draw(task, record.count, task.n)
+    guess = jnp.where(restart.number == 0, 0.1, 1) * draw(task, record.evaluations, task.n)
     return after_steps(step, record.point, prior(guess), MOST_STEPS)
 
 
