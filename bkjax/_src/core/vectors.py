@@ -131,9 +131,11 @@ def largest(values: Array) -> tuple[Array, Array]:
     return lax.reduce((values, lax.iota("int32", values.size)), start, combine, (0,))
 
 
-def maximum(values: Array) -> Array:
-    """The greatest entry. On a CPU `max` is three kernels, and `argmax` one that is far slower."""
-    return values[jnp.argmax(values)] if values.size <= _FEW else jnp.max(values)
+def max_norm(a: Array) -> Array:
+    """max |aᵢ|. On a CPU `argmax` is one kernel where `max` is three, but it reads far more slowly."""
+    if a.size <= _FEW:
+        return jnp.abs(a)[jnp.argmax(jnp.abs(a))]
+    return jnp.maximum(jnp.max(a), -jnp.min(a))  # which stores no |a|
 
 
 def diagonal(matrix: Array) -> Array:

@@ -43,6 +43,7 @@ class Task:
     max_nonzeros: Array | None
     attempt: Any = None  # an `Attempt`, if this run is one of several
     lam: Array | None = None  # in place of the mirror's, to say which entries should be zero
+    is_recorded: bool = True  # if not, a method may leave out what only a history shows
 
     def __post_init__(self) -> None:
         self.coordinates = space = Coordinates(self.system, self._chart())

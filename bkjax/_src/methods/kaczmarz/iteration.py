@@ -147,7 +147,10 @@ class Kaczmarz(Method):
             )
         residual = factors * residual
         length = norm(residual)
-        gradient = jacobian.rmatvec(factors * divide(residual, length))
+        unit = divide(residual, length)
+        # A mask need not be applied twice, for which XLA would evaluate part of F again.
+        is_mask = type(self.weights) is GradientNormWeights
+        gradient = jacobian.rmatvec(unit if is_mask else factors * unit)
         slope = norm(gradient)
         normal, distance = divide(gradient, slope), divide(length, slope)
         block = Block(mask, residual, jacobian.scale_rows(factors), normal, slope, distance, rows)
@@ -180,7 +183,8 @@ class Kaczmarz(Method):
             move = self.momentum(dual - state.dual, state.last_move, task.mirror, state.dual)
             dual = state.dual + move
 
-        visit = _Visit(x, state.dual, index, block.slope, jnp.sum(block.mask, dtype="int32"))
+        size = jnp.sum(block.mask, dtype="int32") if task.is_recorded else jnp.int32(0)
+        visit = _Visit(x, state.dual, index, block.slope, size)
         if ahead is None:
             return _State(dual, move, self._check(task, state.checked, visit, dual, residual))
         state = _State(dual, move, state.checked, visit, ahead)
