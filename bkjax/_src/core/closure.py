@@ -7,6 +7,7 @@ and a compiled program is reused whenever the same source code gives the same tr
 
 import functools
 import types
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -25,25 +26,21 @@ _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 class _Program:
     """A jaxpr and the structure of its output, compared by content."""
 
-    def __init__(
-        self, function: Callable[..., Any], jaxpr: Any, content: Hashable, structure: Any
-    ) -> None:
-        self.jaxpr = jaxpr
-        self.structure = structure
-        # Holding the source alone, and not the function, lets jit's cache outlive the function's
-        # arrays.
-        self._key = _source(function), content
-        self._hash = hash(self._key)
+    def __init__(self, jaxpr: Any, structure: Any, key: Hashable) -> None:
+        self.jaxpr, self.structure, self._key, self._hash = jaxpr, structure, key, hash(key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, _Program) and self._key == other._key
-        return same and self.structure == other.structure  # type: ignore[attr-defined]
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
 
     def __repr__(self) -> str:
         return "<traced function>"
+
+
+# Those that a compiled program still holds. Opening a trace takes as long as making it.
+_programs: weakref.WeakValueDictionary[Hashable, _Program] = weakref.WeakValueDictionary()
 
 
 def _source(function: Any) -> Any:
@@ -102,10 +99,15 @@ class Closure(Module):
             raise TypeError(f"{name} returned nothing; it needs a `return` with its result")
         if not sum(leaf.size for leaf in jax.tree.leaves(shape)):
             raise ValueError(f"{name} returned an empty array; it needs at least one value")
-        jaxpr, constants = _open(closed)
         with full_precision():  # custom rules are traced here, and kept
             content = fingerprint(closed.jaxpr)
-        program = _Program(function, jaxpr, content, jax.tree.structure(shape))
+        # Holding the source alone, and not the function, lets jit's cache outlive the function's
+        # arrays.
+        key = _source(function), content, (outputs := jax.tree.structure(shape))
+        place = key, jax.sharding.get_abstract_mesh()
+        if (program := _programs.get(place)) is None:
+            program = _programs[place] = _Program(_open(closed), outputs, key)
+        constants = list(closed.consts)
         vars(self).update(constants=constants, arguments=[*traced.values()], program=program)
 
     def __call__(self, x: Any) -> Any:
@@ -114,11 +116,10 @@ class Closure(Module):
         return self.program.structure.unflatten(outputs)
 
 
-def _open(closed: Any) -> tuple[Any, list[Any]]:
+def _open(closed: Any) -> Any:
     """A jaxpr that takes its constants as its first arguments and keeps no hold on them."""
 
     def evaluate(constants: list[Any], inputs: list[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
 
-    constants = list(closed.consts)
-    return jax.make_jaxpr(evaluate)(constants, list(closed.in_avals)).jaxpr, constants
+    return jax.make_jaxpr(evaluate)(list(closed.consts), list(closed.in_avals)).jaxpr
