@@ -12,9 +12,10 @@ from bkjax._src.losses.normal import Robust, Squared
 from bkjax._src.losses.poisson import Poisson
 from bkjax._src.methods.base import Method
 from bkjax._src.methods.default import KaczmarzNewton
-from bkjax._src.methods.kaczmarz.iteration import Kaczmarz, abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.linearized import linearized_bregman
 from bkjax._src.methods.kaczmarz.momentum import Momentum
+from bkjax._src.methods.kaczmarz.presets import abnbk_a, abnbk_c, abnbk_m, mrnbk, nbk
 from bkjax._src.methods.kaczmarz.selection import (
     Capped,
     Cyclic,
@@ -49,6 +50,8 @@ from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import solve
 from bkjax._src.solver.stepping import Solver
+from bkjax._src.studies.compare import compare
+from bkjax._src.studies.comparison import Comparison
 from bkjax._src.studies.result import Trials
 from bkjax._src.studies.sweep import Sweep, sweep
 from bkjax._src.studies.trials import trials

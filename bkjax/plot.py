@@ -9,6 +9,7 @@ import numpy as np
 from bkjax._src.core.error import align
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
+from bkjax._src.studies.comparison import Comparison
 from bkjax._src.studies.sweep import Sweep
 
 try:
@@ -23,6 +24,7 @@ _RESIDUALS = {
     "residual_norm": "relative residual",
     "step_residual_norm": "step's relative residual",
 }
+_WORK = {"steps": "step", "passes": "passes", "seconds": "seconds"}
 _NEW_START = "ticks: new starts"
 _TICK = 0.04  # of the height of the axes; whole lines would hide a search of many starts
 _GUTTER = 0.03  # between two pictures, as a part of the width of one
@@ -36,35 +38,50 @@ def convergence(
     ] = "residual_norm",
     *,
     band: tuple[float, float] = (0.1, 0.9),
+    against: Literal["steps", "passes", "seconds"] = "steps",
     ax: Axes | None = None,
 ) -> Axes:
-    """A recorded quantity against steps; a residual is shown relative to the first.
+    """A recorded quantity against the work done; a residual is shown relative to the first.
 
     A batch is drawn as its median, in which a run that has ended keeps its last value. For a single
     solve, a tick on the axis marks the first step from each new start.
 
     Args:
-        runs: a `Solution`, `Trials` or `History`, or a dict from labels to those.
+        runs: a `Solution`, `Trials` or `History`, a dict from labels to those, or a `Comparison`.
         what: a field of `History`. "residual_norm" is that of the best point so far, and
             "step_residual_norm" that of each step's own point.
         band: the two quantiles between which a batch is shaded.
+        against: "steps"; "passes", which counts evaluations of all of F; or for a `Comparison`
+            "seconds", with each solve's time spread evenly over its steps.
         ax: the axes to draw on; new ones if None.
 
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a(), history=True)
     >>> bkjax.plot.convergence(sol).get_ylabel()
     'relative residual'
     """
+    if against not in _WORK:
+        raise ValueError(f"against must be one of {list(_WORK)}; got {against!r}")
+    if against == "seconds" and not isinstance(runs, Comparison):
+        raise ValueError("only bkjax.compare times its solves; pass its result to draw by seconds")
+    times, runs = (runs.seconds, runs.solutions) if isinstance(runs, Comparison) else ({}, runs)
     ax = _axes(ax)
     for label, run in runs.items() if isinstance(runs, Mapping) else [(None, runs)]:
         history = run if isinstance(run, History) else run.history
         curves = _curves(history, what)
+        work = np.broadcast_to(np.arange(curves.shape[1]), curves.shape)
+        if against == "passes":
+            work = work + 1 if history.passes is None else _curves(history, "passes")
+        elif against == "seconds":
+            lengths = history.length[:, None]
+            work = times[label][:, None] * np.minimum(work + 1, lengths) / lengths
+        at, curves = _on_one_axis(work, curves)
         low, median, high = _quantiles(curves, [band[0], 0.5, band[1]])
-        (line,) = ax.plot(median, label=label)
+        (line,) = ax.plot(at, median, label=label)
         if len(curves) > 1:
-            ax.fill_between(range(len(median)), low, high, color=line.get_color(), alpha=0.2, lw=0)
+            ax.fill_between(at, low, high, color=line.get_color(), alpha=0.2, lw=0)
         elif history.start is not None:
-            _mark_starts(ax, _curves(history, "start")[0], line.get_color())
-    ax.set(xlabel="step", ylabel=_RESIDUALS.get(what, what))
+            _mark_starts(ax, at[1:][np.diff(_curves(history, "start")[0]) != 0], line.get_color())
+    ax.set(xlabel=_WORK[against], ylabel=_RESIDUALS.get(what, what))
     if what in (*_RESIDUALS, "metric"):
         ax.set_yscale("log")
     if isinstance(runs, Mapping) or _NEW_START in ax.get_legend_handles_labels()[1]:
@@ -262,18 +279,26 @@ def _curves(history: History | None, what: str) -> np.ndarray:
     return curves
 
 
+def _on_one_axis(work: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The work of the run that did most, and the value that each run had reached by then."""
+    if np.all(work == work[0]):
+        return work[0], curves
+    at = work[np.argmax(work[:, -1])]
+    reached = [np.maximum(np.searchsorted(own, at, "right") - 1, 0) for own in work]
+    return at, np.take_along_axis(curves, np.array(reached), axis=1)
+
+
 def _quantiles(curves: np.ndarray, levels: list[float]) -> np.ndarray:
     """A step that overflowed counts as the largest, and leaves a gap where it decides the value."""
     with np.errstate(invalid="ignore"):
         return np.quantile(np.where(np.isnan(curves), np.inf, curves), levels, axis=0)
 
 
-def _mark_starts(ax: Axes, starts: np.ndarray, color: Any) -> None:
-    steps = 1 + np.flatnonzero(np.diff(starts))
-    if steps.size:
+def _mark_starts(ax: Axes, places: np.ndarray, color: Any) -> None:
+    if places.size:
         label = None if _NEW_START in ax.get_legend_handles_labels()[1] else _NEW_START
         style: Any = {"color": color, "lw": 0.8, "alpha": 0.6, "label": label}
-        ax.vlines(steps, 0, _TICK, transform=ax.get_xaxis_transform(), **style)
+        ax.vlines(places, 0, _TICK, transform=ax.get_xaxis_transform(), **style)
 
 
 def _flat(x: Any) -> Any:

@@ -199,6 +199,7 @@ class Call(Module):
             "start": jnp.int32(0) if result.attempt is None else result.attempt,
             "weight": None if result.penalised is None else result.penalised.weight,
             "held_out": None if result.penalised is None else result.penalised.score,
+            "passes": None if result.sampled is None else result.sampled.passes,
         }
 
 

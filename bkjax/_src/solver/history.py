@@ -24,6 +24,9 @@ class History(Module):
     `ProximalGradient` records each step's `weight`, and as `held_out` the mean size of the
     residuals that it holds out to choose one. That is inf once it fits all equations.
 
+    A method whose steps evaluate only some equations records its `passes`, as in `Solution`. With
+    `check_every`, the residual norms and `block_size` are those of the latest check.
+
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a(), history=True)
     >>> len(sol.history.trimmed().residual_norm) == int(sol.steps) + 1
     True
@@ -38,6 +41,7 @@ class History(Module):
     start: Array | None = None
     weight: Array | None = None
     held_out: Array | None = None
+    passes: Array | None = None
 
     def trimmed(self) -> Self:
         """The valid entries alone, for one solve outside `jit`."""

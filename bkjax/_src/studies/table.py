@@ -16,13 +16,13 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")  # how text starts that a spreadshee
 
 
 def to_text(labels: dict[str, Any], result: Trials) -> str:
-    shown = [_as_text(label) for label in labels.values()]
+    shown = [as_text(label) for label in labels.values()]
     outcomes = zip(result.error, result.steps, result.status, result.residual_norm, strict=True)
     rows = [
         [*shown, trial, error, steps, Status(status).name, residual]
         for trial, (error, steps, status, residual) in enumerate(outcomes)
     ]
-    return "".join(map(_line, [[*map(_as_text, labels), *COLUMNS], *rows]))
+    return "".join(map(csv_line, [[*map(as_text, labels), *COLUMNS], *rows]))
 
 
 def from_text(text: str, dtype: str, labels: dict[str, Any] | None = None) -> Trials:
@@ -55,12 +55,12 @@ def digest(result: Trials) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _as_text(label: Any) -> Any:
+def as_text(label: Any) -> Any:
     is_formula = isinstance(label, str) and label != "-inf" and _FORMULA.match(label)
     return f"'{label}" if is_formula else label
 
 
-def _line(row: list[Any]) -> str:
+def csv_line(row: list[Any]) -> str:
     text = io.StringIO()
     csv.writer(text).writerow(row)  # with its own line ending, it quotes both \r and \n
     return text.getvalue().removesuffix("\r\n") + "\n"

@@ -34,7 +34,8 @@ class Selection(Module):
 
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         """The block for step number `index`. `key` is new at every step."""
-        return jnp.zeros(residual.size, bool).at[self.next_rows(residual.size, index, key)].set(True)
+        rows = self.next_rows(residual.size, index, key)
+        return jnp.zeros(residual.size, bool).at[rows].set(True)
 
     def from_jacobian(self, residual: Array, jacobian: Jacobian, index: Array, key: Array) -> Array:
         """The same, for a rule that uses the Jacobian's `row_norms`, `matvec` or `rmatvec`."""
@@ -253,8 +254,8 @@ def defines(select: Selection, name: str) -> bool:
 
 def is_count(value: Any, name: str) -> Requirement:
     """For a number that is part of the compiled program."""
-    holds = isinstance(value, numbers.Integral) and int(value) >= 1
-    return holds, f"{name} must be an integer, 1 or more, and not traced; got {value!r}"
+    holds = isinstance(value, numbers.Integral) and 1 <= int(value) < 2**31
+    return holds, f"{name} must be an integer from 1 to 2³¹ - 1, not traced; got {value!r}"
 
 
 def _is_share(value: ArrayLike, name: str) -> Requirement:

@@ -133,7 +133,8 @@ class ConstantStep(_Relaxed):
             yield from super().requirements()
         else:
             alpha = as_real(self.factor, "alpha")
-            yield (alpha > 0) & (alpha < jnp.inf), f"alpha must be finite and positive{shown(alpha)}"
+            message = f"alpha must be finite and positive{shown(alpha)}"
+            yield (alpha > 0) & (alpha < jnp.inf), message
 
 
 class ExactStep(Step):
