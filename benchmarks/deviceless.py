@@ -1,7 +1,7 @@
 """Compile for an H100 and an A100 with no device, and report what would run there.
 
-Nothing is run or autotuned. It needs the `cuda` extra. PARTS may list some of H100, A100 and
-contraction.
+Nothing is run or autotuned. It needs the `cuda` extra. PARTS may list some of H100, A100,
+contraction and scratch.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jax.experimental import topologies
 
 import bkjax
 from benchmarks import hlo, workloads
-from benchmarks.harness import Report, duration
+from benchmarks.harness import RELEASE, Report, duration
 from bkjax._src.problems import slabs
 from bkjax._src.studies import lanes
 from bkjax._src.studies.study import study_of
@@ -132,12 +132,12 @@ def table(report: Report, label: str) -> None:
     for title, name, function, arguments in solves(report.quick):
         found = compile_for(card, function, *arguments)
         step = max(found.program.turns("steps"), key=lambda turn: turn.kernels)
-        scratch = f"{found.scratch:.3f}"
+        memory = f"{found.scratch:.3f}"
         if label == "H100" and isinstance(arguments[0], bkjax.Quadratic):
             differentiate = functools.partial(gradient, method=workloads.METHODS[name])
-            scratch += f" ({compile_for(card, differentiate, *arguments).scratch:.3f})"
+            memory += f" ({compile_for(card, differentiate, *arguments).scratch:.3f})"
         moved = f"{step.moved / 1e6:.0f} MB", f"{1e6 * step.moved / card.bandwidth:.0f} µs"
-        sizes = scratch, f"{found.largest:.3f}", duration(found.seconds)
+        sizes = memory, f"{found.largest:.3f}", duration(found.seconds)
         rows.append([title * (title != last), name, step.kernels, step.waits, *moved, *sizes])
         last = title
         print(rows[-1], flush=True)
@@ -153,14 +153,27 @@ def table(report: Report, label: str) -> None:
     report.table(f"deviceless-{label}", [label, "method", *header], rows)
 
 
+def scratch(report: Report) -> None:
+    """The one figure that a release of JAX is most likely to spoil."""
+    title, kind = next(iter(workloads.kinds(report.quick).items()))
+    data, shares = jax.eval_shape(kind.make, jax.random.key(0)), {}
+    for name in kind.methods:
+        solve = functools.partial(kind.solve, method=workloads.METHODS[name])
+        shares[name] = compile_for(CARDS["H100"], solve, data).scratch
+        print(name, shares[name], flush=True)
+    default, worst = shares.pop("default"), max(shares, key=shares.__getitem__)
+    row = [f"JAX {jax.__version__}", f"{default:.3f}", f"{shares[worst]:.3f}, for {worst}"]
+    report.table(f"scratch-{RELEASE}", [f"H100, {title}", "default", "most of any other"], [row])
+
+
 def contraction(report: Report) -> None:
     """The bytes that one turn of its loop moves, and so all turns for a tenth of x."""
     rows = []
     for m, n in [(1000, 500)] if report.quick else [(1000, 500), (2000, 1500)]:
         tensor, x = jax.ShapeDtypeStruct((n, m, n), "f"), np.zeros(n, "f")
         contract = functools.partial(slabs.add_contraction, None)
-        found = compile_for(CARDS["H100"], jax.named_call(contract, name="all"), tensor, x)
-        (turn,) = found.program.turns("all/cond/branch_._fun")
+        found = compile_for(CARDS["H100"], contract, tensor, x)
+        (turn,) = found.program.turns("slabs")
         turns, size = -(-n // 10 // slabs.WIDE_TURN), 4 * tensor.size
         moved = turns * turn.moved
         times = (f"{1e6 * v / CARDS['H100'].bandwidth:.0f} µs" for v in (moved, size))
@@ -176,7 +189,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     report = Report(__doc__)
     parts = {label: functools.partial(table, label=label) for label in CARDS}
-    for name, part in {"contraction": contraction, **parts}.items():
+    for name, part in {"contraction": contraction, "scratch": scratch, **parts}.items():
         if name in os.getenv("PARTS", name):
             part(report)
 

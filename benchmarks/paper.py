@@ -20,7 +20,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import bkjax
-from benchmarks.harness import ROOT, Report, duration, timed
+from benchmarks.harness import ROOT, Report, duration
 from bkjax._src.core.files import replacing
 
 FAMILIES = {"gaussian": bkjax.datasets.gaussian_quadratic, "dct": bkjax.datasets.dct_quadratic}
@@ -45,30 +45,25 @@ Row = dict[str, str]
 Results = dict[str, np.ndarray]  # "method/quantity" -> one entry a seed
 
 
-@jax.jit
-def solve(problem: Any, x_true: Any, method: Any, key: Any) -> bkjax.Solution:
-    error = functools.partial(bkjax.relative_error, x_true=x_true)
-    return bkjax.solve(problem, method=method, key=key, max_steps=STEP_LIMIT, history=error)
-
-
 def run_row(row: Row, number: int, seeds: int, names: list[str]) -> Results:
-    records: dict[str, list[Any]] = {}
-    for seed in range(seeds):
-        problem_key, key = jax.random.split(jax.random.key(1000 * number + seed))
-        size = int(row["m"]), int(row["n"]), float(row["sparsity"])
-        problem, x_true = jax.block_until_ready(FAMILIES[row["family"]](problem_key, *size))
-        records.setdefault("x_true", []).append(x_true)
-        for name in names:
-            arguments = problem, x_true, METHODS[name], key
-            sol, seconds = timed(solve.lower(*arguments).compile(), *arguments)
-            found = {"x": sol.x, "steps": sol.steps, "seconds": seconds}
-            found["error"] = np.linalg.norm(np.asarray(sol.x) - np.asarray(x_true))
-            found["error"] /= np.linalg.norm(x_true)
-            for quantity, value in (found | vars(sol.history)).items():
-                if value is not None:  # a field that this method does not record
-                    records.setdefault(f"{name}/{quantity}", []).append(value)
-        del problem, arguments  # or two tensors would be held while the next is made
-    return {name: np.array(values) for name, values in records.items()}
+    size, signals = (int(row["m"]), int(row["n"]), float(row["sparsity"])), []
+
+    def make(_: jax.Array) -> tuple[Any, ...]:
+        # Keys of its own, so that columns from different runs and releases share their problems.
+        problem_key, key = jax.random.split(jax.random.key(1000 * number + len(signals)))
+        problem, x_true = FAMILIES[row["family"]](problem_key, *size)
+        signals.append(x_true)
+        error = functools.partial(bkjax.relative_error, x_true=x_true)
+        return problem, x_true, {"key": key, "history": error}
+
+    methods = {name: METHODS[name] for name in names}
+    result = bkjax.compare(make, 0, seeds, methods, max_steps=STEP_LIMIT)
+    records = {"x_true": np.array(signals)}
+    for name, sol in result.solutions.items():
+        found = {"x": sol.x, "steps": sol.steps, "seconds": result.seconds[name]}
+        found |= {"error": result.error[name], **vars(sol.history)}
+        records |= {f"{name}/{what}": v for what, v in found.items() if v is not None}
+    return records
 
 
 def row_path(report: Report, row: Row) -> Path:

@@ -9,7 +9,15 @@ import numpy as np
 
 import bkjax
 from benchmarks import plain
-from benchmarks.harness import Report, duration, in_new_process, interleaved, peak_bytes, timed
+from benchmarks.harness import (
+    RELEASE,
+    Report,
+    duration,
+    in_new_process,
+    interleaved,
+    peak_bytes,
+    timed,
+)
 
 METHODS = {
     "ABNBK-a": bkjax.abnbk_a(),
@@ -19,7 +27,6 @@ METHODS = {
 }
 SEEDS, ROUNDS = 3, 2
 DENSE = "one dense pass"
-RELEASE = "jax-{}.{}".format(*jax.__version_info__)  # the docs show two
 
 by_rows = jax.jit(lambda tensor, x: tensor.reshape(-1, len(x)) @ x)
 by_columns = jax.jit(lambda tensor, x: x @ tensor.reshape(len(x), -1))

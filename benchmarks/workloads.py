@@ -15,6 +15,8 @@ METHODS = {
     "`abnbk_m`": bkjax.abnbk_m(),
     "MRNBK": bkjax.mrnbk(),
     "NBK": bkjax.nbk(),
+    "`Capped`": bkjax.Kaczmarz(bkjax.Capped()),
+    "`check_every`": bkjax.Kaczmarz(bkjax.UniformRandom(8), check_every=125),
     "`SampledKaczmarz`": bkjax.SampledKaczmarz(),
     "`ProximalGradient`": bkjax.ProximalGradient(),
     "`LevenbergMarquardt`": bkjax.LevenbergMarquardt(),

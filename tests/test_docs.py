@@ -17,6 +17,8 @@ from matplotlib import pyplot
 
 import bkjax
 from examples import (
+    descent,
+    h_equation,
     hubble,
     mri,
     ode_discovery,
@@ -79,8 +81,10 @@ def test_docstring_examples():
         (tomography, {"size": 16, "views": 12}, 0.1),
         (mri, {"size": 32, "mirrors": ["total variation"]}, 0.1),
         (ptychography, {"size": 36}, 0.05),
+        (h_equation, {"n": 20, "count": 2}, 1e-4),
+        (descent, {"m": 20, "n": 30, "nonzeros": 2}, 1),
     ],
-    ids=["hubble", "sensor", "ode", "spikes", "grid", "photons", "ct", "mri", "ptychography"],
+    ids=lambda value: getattr(value, "__name__", "").removeprefix("examples."),
 )
 def test_examples(example, size, bound):
     assert example.main(**size, picture="picture.png") < bound
@@ -105,7 +109,7 @@ def test_help_gives_the_arguments_and_an_example(name):
 
 
 def test_the_reference_lists_every_public_name():
-    results = bkjax.Solution, bkjax.History, bkjax.Trials, bkjax.Sweep
+    results = bkjax.Solution, bkjax.History, bkjax.Trials, bkjax.Sweep, bkjax.Comparison
     names = [
         *PUBLIC,
         *bkjax.Status.__members__,

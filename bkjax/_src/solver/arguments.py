@@ -174,7 +174,7 @@ def _step_count(max_steps: Any, known: bool) -> Any:
         if known:
             raise TypeError("history sizes its buffers by max_steps, which must not be traced")
         return max_steps.astype(np.int32)
-    if not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
+    if not 0 <= float(max_steps) < 2**31 or max_steps != int(max_steps):
         raise ValueError(f"max_steps must be a whole number from 0 to 2³¹ - 1; got {max_steps}")
     return np.int32(max_steps)
 

@@ -77,7 +77,7 @@ def _timed(call: Call, x_true: Any) -> tuple[Solution, Any, float]:
     began = time.perf_counter()
     solution = jax.block_until_ready(_solve(call))
     seconds = time.perf_counter() - began
-    return *jax.device_get((solution, score(call, solution, x_true)[0])), seconds
+    return jax.device_get(solution), np.asarray(score(call, solution, x_true)[0]), seconds
 
 
 @jax.jit

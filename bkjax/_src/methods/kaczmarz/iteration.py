@@ -36,7 +36,8 @@ class _Point(NamedTuple):
 
     @classmethod
     def of(cls, mirror: Mirror, dual: Array) -> "_Point":
-        return cls(x := mirror.primal(dual), dual, *norms(x, dual))
+        x = mirror.primal(dual)
+        return cls(x, dual, *norms(x, dual))
 
 
 class _Visit(NamedTuple):

@@ -27,11 +27,13 @@ class _Lanczos(NamedTuple):
 def spectral_norm(
     jacobian: Jacobian, residual: Array, scale: Array, rows: Array | None = None
 ) -> Array:
-    """Estimate ‖J‖₂ by Lanczos iterations on J Jᵀ. `scale` is its order of magnitude.
+    """Estimate ‖J‖₂ by Lanczos iterations on J Jᵀ. `scale` is ‖JᵀF‖ / ‖F‖.
 
     The estimate never exceeds the norm, rounding aside, and on random blocks it is
     within 3% of it. `rows` numbers the equations, if they are only some of a system's.
     """
+    if residual.size == 1:
+        return scale
     size = min(_ITERATIONS, residual.size)
     # Entry (i, j) is written in turn max(i, j): α on the diagonal, and β beside it.
     i, j = np.indices((size, size), np.int32)
