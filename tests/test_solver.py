@@ -20,7 +20,8 @@ KACZMARZ = {
     "cyclic": bkjax.Kaczmarz(bkjax.Cyclic(), step=bkjax.AdaptiveStep(lambda k: 1.5 / (1 + k / 9))),
 }
 A, b, c, X = reference.quadratic_data(0)
-PROBLEM = bkjax.Quadratic(A, b, c)
+with jax.enable_x64(True):
+    PROBLEM = bkjax.Quadratic(A, b, c)
 
 
 def assert_alike(state, sol):

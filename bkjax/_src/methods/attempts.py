@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core.module import Module
+from bkjax._src.core.module import Module, replace
 from bkjax._src.core.vectors import strongly_typed, together
 from bkjax._src.methods.base import HasTime, Method, Result, Run, iterate
 from bkjax._src.methods.diagnosis import Diagnosis, Traits, diagnose
@@ -138,7 +138,9 @@ class Attempts:
         return jnp.where(condition, if_true, if_false)
 
     def complete(self, attempt: "_Try") -> Record:
-        return at_once(attempt)
+        # Kept from the constants of this one call, all attempts by a method share their kernels.
+        parts = lax.optimization_barrier({k: v for k, v in vars(attempt).items() if k != "call"})
+        return at_once(replace(attempt, **parts))
 
     def repeat(self, turn: Callable[[C], tuple[Any, C]], goes_on: Any, carry: C) -> C:
         """`goes_on, carry = turn(carry)`, for as long as it does and steps are left."""
