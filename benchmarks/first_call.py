@@ -21,6 +21,7 @@ from benchmarks.rivals import JAXOPT, OPTIMISTIX, OURS, RIVALS, SCIPY, THRESHOLD
 
 ROUNDS = 5
 SENSOR_LASSO = rivals.Lasso(0.3, 200, 1e-4)  # its residuals are small, and so must the tolerance be
+JITTED = "`jax.jit(bkjax.solve)`"
 LIBRARIES = ("bkjax", "optimistix", "jaxopt", "scipy.optimize")
 
 
@@ -28,11 +29,13 @@ class Entrant(NamedTuple):
     rival: str
     setting: Any = None
     cached: bool = False
+    jitted: bool = False
 
 
 ENTRANTS = {
     OURS: Entrant(OURS),
     "bkjax, with a warm disk cache": Entrant(OURS, cached=True),
+    JITTED: Entrant(OURS, jitted=True),
     f"{OPTIMISTIX}, Cholesky": Entrant(OPTIMISTIX, "Cholesky"),
     f"{OPTIMISTIX}, LSMR": Entrant(OPTIMISTIX, "LSMR"),
     JAXOPT: Entrant(JAXOPT, RIVALS[JAXOPT].settings[0]),
@@ -108,6 +111,8 @@ def first_call(entrant: Entrant, title: str, folder: Path) -> tuple[float, bool]
     x0, nonzeros = 0 * x_true, np.count_nonzero(x_true)
     if title in PLAIN:
         x, seconds = timed(solve_plain, entrant, PLAIN[title], *data, x0 + PLAIN[title].start)
+    elif entrant.jitted:
+        x, seconds = timed(lambda: jax.jit(bkjax.solve)(bkjax.Quadratic(*data)).x)
     else:
         build = RIVALS[entrant.rival].build
         x, seconds = timed(lambda: build(*data, nonzeros, x0, entrant.setting)())
@@ -144,15 +149,16 @@ def main() -> None:
     report = Report(__doc__)
     rounds, everyone = 1 if report.quick else ROUNDS, list(ENTRANTS)
     # LSMR compiles for longer than Cholesky, and only a large solve can win that back.
-    small = [name for name in everyone if ENTRANTS[name].setting != "LSMR"]
+    bare = [name for name in everyone if name != JITTED]
+    small = [name for name in bare if ENTRANTS[name].setting != "LSMR"]
     quadratic = lambda m, n, nonzeros: plain.gaussian_quadratic(FIRST_SEED, m, n, nonzeros)
     rng, both = np.random.default_rng(FIRST_SEED), [OURS, f"{OPTIMISTIX}, Cholesky"]
     curve = draw_noisy(decay, np.linspace(0, 5, 50), np.array([3, 0.8, 0.5]))
     noisy = draw_noisy(linear, rng.standard_normal((100, 200)), families.spikes(rng, 200, 10))
     problems = {
         "a plain F": (draw_sensor(100, 50, 5), small[:-1]),
-        "(200, 100)": (quadratic(200, 100, 10), small),
-        **({} if report.quick else {"(1000, 500)": (quadratic(1000, 500, 50), everyone)}),
+        "(200, 100)": (quadratic(200, 100, 10), [*small, JITTED]),
+        **({} if report.quick else {"(1000, 500)": (quadratic(1000, 500, 50), bare)}),
         "a curve fit": (curve, [*both, SCIPY]),
         "a noisy sparse fit": (noisy, both),
         "(20, 100), a whole search": (quadratic(20, 100, 10), both),

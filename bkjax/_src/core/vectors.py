@@ -47,9 +47,10 @@ def sums(*arrays: Array) -> list[Array]:
 
 def _totals(terms: list[Array]) -> list[Array]:
     add = lambda a, b: lax.bitwise_or(a, b) if a.dtype == bool else lax.add(a, b)
-    operands = terms if len(terms) > 1 else terms * 2  # a lone sum is split as `jnp.sum` is
-    zeros = [np.zeros((), term.dtype) for term in operands]
-    return list(lax.reduce(operands, zeros, lambda a, b: list(map(add, a, b)), (0,)))[: len(terms)]
+    if len(terms) == 1:  # a lone sum is split as `jnp.sum` is, and so is one whose twin is unused
+        return [lax.max(*_totals(terms * 2))]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return list(lax.reduce(terms, zeros, lambda a, b: list(map(add, a, b)), (0,)))
 
 
 def together(tree: T, unless: Any = ()) -> T:

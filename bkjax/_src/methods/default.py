@@ -29,7 +29,7 @@ from bkjax._src.methods.sampled.iteration import ScaledSampledKaczmarz, sampling
 from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_look
 from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
 from bkjax._src.methods.starts.least_median import least_median
-from bkjax._src.methods.starts.points import pruned, telling
+from bkjax._src.methods.starts.points import dense, pruned, telling
 from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.variation import TotalVariation
@@ -86,13 +86,12 @@ class KaczmarzNewton(Composite):
     def choose(self, s: Attempts) -> None:
         """Try the methods that suit the task, cheapest first. `s` keeps the best result."""
         task, newton, stepwise, penalised = s.traits, LevenbergMarquardt(), Stepwise(), _Penalised()
-        is_wide = task.m < task.n
+        is_wide, has_lean_fallback = task.m < task.n, s.record.first.is_dense is not None
         if task.is_picture:
             s.attempt(penalised, when=s.best.is_sparse, share=7 / 8)
             s.stop(when=s.best.is_shrunk)
 
-        # No zeros are asked for, or the start is dense and the equations are enough.
-        if task.may_start_dense:
+        if task.may_start_dense:  # no zeros are asked for, or the start has few and m ≥ n
             s.attempt(newton, s.record.point, s.best.starts_dense, 1 - s.best.is_guessed * 0.75)
             if not task.is_fit:  # once more: with other weights for the rows, or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
@@ -109,38 +108,41 @@ class KaczmarzNewton(Composite):
             if task.is_robust:
                 s.attempt(stepwise, when=s.best.is_in_doubt, anneals=True)
                 s.attempt(stepwise, least_median, when=s.best.wants_zeros)
-            if task.m >= _TALL * task.n:
+            if task.may_be_linear and task.m >= _TALL * task.n:
                 s.revise(count_effective_size, when=(is_correlated := s.best.has_correlated_noise))
                 s.attempt(stepwise, s.record.point, when=is_correlated)
 
+            starts, is_lost = SPARSE_STARTS, s.best.has_failed & ~s.best.is_in_doubt
             if is_wide:
                 s.attempt(stepwise, basis_pursuit, when=s.best.has_failed_greed)
+            elif has_lean_fallback:  # one search serves for dense and sparse solutions
+                starts = dense, *starts
             else:
-                is_open = (s.best.may_be_dense | s.best.has_failed) & ~s.best.starts_dense
+                is_open = (s.best.may_be_dense | is_lost) & ~s.best.starts_dense
                 s.attempt(newton, telling, when=is_open, share=1 / 4)
                 is_open = s.best.may_be_dense & ~s.best.is_convincing
                 is_lost = s.best.has_failed & ~s.best.is_in_doubt
                 multistart(s, newton, DENSE_STARTS, is_open | is_lost, 1 - is_open * 0.75)
-                if not task.is_small:
-                    s.revise(count_rank, when=s.best.may_have_rivals)
+            if not (is_wide or task.is_small):
+                s.revise(count_rank, when=s.best.may_have_rivals)
             if task.may_shrink:
                 s.attempt(penalised, when=s.best.needs_penalty & (not task.is_picture), share=1 / 2)
                 is_crowded = s.best.is_compressible & ~s.best.is_convincing
                 s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_crowded)
-            multistart(s, stepwise, SPARSE_STARTS, s.best.is_in_doubt, search=self.search)
+            is_open = s.best.is_in_doubt | (s.best.has_failed & (dense in starts))
+            multistart(s, stepwise, starts, is_open, search=self.search)
             if task.may_shrink and not task.is_picture:
                 # The false minima of a curved F are crowded too, so there the search came first.
                 is_crowded = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
                 s.attempt(penalised, s.record.point, when=is_crowded)
 
         # Nothing has served: any solution at all.
-        if is_wide and s.record.first.is_dense is not None:
-            s.attempt(stepwise, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
         if is_wide and task.may_be_sparse:
-            s.attempt(newton, telling, when=s.best.has_failed, share=1 / 2)
+            method = stepwise if has_lean_fallback else newton
+            s.attempt(method, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
         if is_wide or not task.may_be_sparse:
             multistart(s, newton, DENSE_STARTS, when=s.best.has_failed)
-        if not task.is_fit:
+        if task.may_start_dense and not task.is_fit:
             s.revise(_trivial_root, when=s.best.has_trivial_root)
 
     def local(self, traits: Traits) -> Method:
@@ -154,8 +156,7 @@ class KaczmarzNewton(Composite):
         first, no = Attempt.first(task, first_look(task)), jnp.array(False)
         if not task.is_fit:
             first = first._replace(balances=jnp.array(balances_rows(task)), keeps_signs=no)
-            if task.may_be_sparse and task.m < task.n == working_set.width(task):
-                first = first._replace(is_dense=no)  # which spares compiling another method
+            first = first._replace(is_dense=no if _stepwise_fits_all(task) else None)
         return Record.of(task, first, ProximalGradient(1.0) if may_shrink(task) else None)
 
 
@@ -164,6 +165,18 @@ class _Penalised(ProximalGradient):
 
     def adapt(self, task: Task) -> Task:
         return super().adapt(task).replace(given_rtol=None)
+
+
+def _stepwise_fits_all(task: Task) -> bool:
+    """Whether it may stand in for `LevenbergMarquardt`, which then need not be compiled.
+
+    It squares the condition number. That does no harm where any root will do, nor to many quadratic
+    equations, whose gradients change with x.
+    """
+    traits = Traits.of(task)
+    is_generic = task.m > task.n and not (traits.may_be_linear or traits.may_start_dense)
+    is_possible = task.may_be_sparse and working_set.width(task) == task.n
+    return is_possible and (task.m < task.n or (is_generic and not task.coordinates.is_bounded))
 
 
 def _trivial_root(task: Task, record: Record) -> Record:

@@ -14,7 +14,7 @@ from bkjax._src.methods.compressible import is_picture, may_shrink
 from bkjax._src.methods.fit import NO_FAULT, Fit
 from bkjax._src.methods.initial import InitialPoint, offers_starts
 from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.basis_pursuit import is_pursuit_possible
+from bkjax._src.methods.starts.basis_pursuit import is_pursuit_possible, may_be_linear
 from bkjax._src.methods.task import Task
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
@@ -33,6 +33,7 @@ class Traits:
     is_robust: bool
     is_small: bool
     is_picture: bool
+    may_be_linear: bool
     may_be_sparse: bool
     may_shrink: bool  # a fit with a penalty is to be considered
     may_start_dense: bool
@@ -47,6 +48,7 @@ class Traits:
             is_robust=task.loss.has_scale,
             is_small=is_small(task),
             is_picture=may_shrink(task) and is_picture(task),
+            may_be_linear=may_be_linear(task),
             may_be_sparse=task.may_be_sparse,
             may_shrink=may_shrink(task),
             may_start_dense=has_start or is_small(task) or not task.may_be_sparse,

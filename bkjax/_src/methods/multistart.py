@@ -139,7 +139,7 @@ def multistart(
         is_over, is_unfinished, most = s.read(plan[:3])
         last = Start(s.record.point, is_over & is_unfinished)
         start, turn = s.repeat(lambda it: next_start(scaling, *it), ~is_over, (last, turn))
-        wishes = {"is_restart": ~is_over}
+        wishes = {"is_restart": ~is_over, "is_dense": start.is_dense}
         if s.record.first.rows is not None:  # the last fit is one of the equations as given
             wishes |= {"rows": s.select(is_over, s.record.first.rows, scaling.rows)}
         if s.record.first.balances is not None:
@@ -207,7 +207,8 @@ def _repeats_needed(task: Task, record: Record, is_convincing: Array, is_dense: 
     """How many more independent starts must reach the best fit to confirm it."""
     fit, score = record.best
     # A linear problem has no local minima but those of the support, and a tall one has few.
-    is_tame = record.is_linear | (fit.is_overdetermined(task) & ~is_dense)
+    # A plateau looks linear too, but nothing can be fitted on it.
+    is_tame = (record.is_linear & (score.evidence > 0)) | (fit.is_overdetermined(task) & ~is_dense)
     most = jnp.where(is_tame, _MOST_REPEATS, jnp.inf)
     needed = jnp.clip(_CONFIRMING / score.evidence**2, 2, most)
     needed = jnp.where(is_tame | is_convincing | (task.m < task.n), needed, jnp.inf)

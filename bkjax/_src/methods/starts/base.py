@@ -25,6 +25,7 @@ class Start(NamedTuple):
     point: Array
     is_useful: Any = np.True_
     is_independent: Any = np.True_  # of the best fit, so that finding that again confirms it
+    is_dense: Any = np.False_  # the attempt should fit every entry
     steps: Any = None  # of its own
     norms: Array | None = None  # ‖F‖ at each of them
 

@@ -23,11 +23,13 @@ _SHRINKAGE = 0.25  # of the shortest root's typical entry; the pace depends litt
 _FULLEST = 0.95  # columns for each equation that still give a well-posed fit
 
 
+def may_be_linear(task: Task) -> bool:
+    return not (task.system.problem.up_to_phase or isinstance(task.system.problem, Quadratic))
+
+
 def is_pursuit_possible(task: Task) -> bool:
-    problem = task.system.problem
-    may_be_linear = not (problem.up_to_phase or isinstance(problem, Quadratic))
     is_wide = task.may_be_sparse and 1 < task.m < task.n and task.coordinates.chart.gauge is None
-    return may_be_linear and is_wide and qr_work(task.n, task.m) <= 16 * CHEAP
+    return may_be_linear(task) and is_wide and qr_work(task.n, task.m) <= 16 * CHEAP
 
 
 def basis_pursuit(task: Task, record: Record) -> Start | None:

@@ -79,3 +79,10 @@ def scattered(task: Task, record: Record, restart: Restart) -> Start:
     mirrored = 2 * space.project(point) - point
     between = low + (high - low) * draw_shares(task, count, task.n)
     return Start(space.project(jnp.where(high - low < jnp.inf, between, mirrored)))
+
+
+def dense(task: Task, record: Record, restart: Restart) -> Start:
+    """The first start and then scattered ones, for as long as a dense solution might be better."""
+    is_first, point = restart.number == 0, scattered(task, record, restart).point
+    is_useful = ~record.best.score.is_convincing | (is_first & (task.n > most_entries(task)))
+    return Start(jnp.where(is_first, record.initial.start, point), is_useful, is_dense=np.True_)
