@@ -39,13 +39,13 @@ def main(n=100, count=10, picture="h_equation.png"):
         "above average": AboveAverage(),
     }
     methods = {name: bkjax.Kaczmarz(rule, step=step) for name, rule in rules.items()}
-    options = {"mirror": bkjax.Euclidean(), "rtol": 1e-5, "max_steps": 2000, "history": True}
+    options = {"mirror": bkjax.Euclidean(), "rtol": 1e-5, "max_steps": 5000, "history": True}
     result = bkjax.compare(functools.partial(make, n), 0, count, methods, **options)
     print(result, result.to_latex(), sep="\n\n")
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
     for ax, against in zip(axes, ["steps", "seconds"], strict=True):
-        bkjax.plot.convergence(result, against=against, ax=ax)
+        bkjax.plot.convergence(result, against=against, ax=ax).set_xscale("log")
     figure.savefig(picture, dpi=90)
     return max(errors.max() for errors in result.error.values())
 
