@@ -186,7 +186,7 @@ def test_the_default_samples_only_where_that_serves():
         problem = bkjax.Blocks(linear, (A, A[..., 0]))
         return type(bkjax._src.solver.solve.prepare(problem, A[0, 0], **options).method)
 
-    assert chosen(A, loss=bkjax.Squared()) is bkjax.SampledKaczmarz
+    assert issubclass(chosen(A, loss=bkjax.Squared()), bkjax.SampledKaczmarz)
     assert chosen(A, mirror=bkjax.TotalVariation()) is bkjax.ProximalGradient
     others = chosen(A[:, :2]), chosen(A, loss=bkjax.Robust()), chosen(A, max_nonzeros=3)
     assert set(others) == {bkjax.KaczmarzNewton}

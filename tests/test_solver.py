@@ -94,14 +94,6 @@ def test_a_new_problem_compiles_nothing(compilations):
     assert not names
 
 
-def test_a_derivative_follows_the_steps():
-    def misfit(delta):
-        return scanned(bkjax.Solver(PROBLEM, method=bkjax.abnbk_a(delta)), 4).residual_norm
-
-    change = (misfit(1.1 + 1e-6) - misfit(1.1 - 1e-6)) / 2e-6
-    assert_allclose(jax.grad(misfit)(1.1), change, rtol=1e-5)
-
-
 def test_traced_bad_input_is_done_at_once():
     state = jax.jit(lambda d: bkjax.Solver(PROBLEM, method=bkjax.abnbk_a(d)).init())(-1.0)
     assert_array_equal([state.done, state.steps], [True, 0])

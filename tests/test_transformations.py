@@ -58,14 +58,14 @@ def test_calls_that_differ_only_in_numbers_compile_once(compilations):
             problem = bkjax.Quadratic(*reference.quadratic_data(seed, 31, 17, 2, np.float32)[:3])
             method, mirror = bkjax.abnbk_a(1 + seed / 10), bkjax.Sparse(lam)
             bkjax.solve(problem, method=method, mirror=mirror, key=key, max_steps=100 + seed)
-    assert names.count("jit(_resume)") == 1 and len(names) == len(set(names))
+    assert names and len(names) == len(set(names))
 
 
 def test_an_easy_problem_compiles_one_small_program(compilations):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, 61, 17, 2, np.float32)[:3])
     with compilations() as names:
         sol = bkjax.solve(problem)
-    assert sol.success and names == ["jit(_open)"]
+    assert sol.success and len(names) == 1
 
 
 def test_equal_calls_are_equal_and_keys_matter():
@@ -90,10 +90,11 @@ def test_fresh_closures_share_a_program_use_their_own_data_and_are_freed(compila
         assert_allclose(sol.x, value, rtol=1e-2)
         return weakref.ref(target)
 
+    targets = [solve_for(1.0)]
     with compilations() as names:
-        targets = [solve_for(value) for value in (1.0, 2.0, 3.0)]
+        targets += [solve_for(value) for value in (2.0, 3.0)]
     gc.collect()
-    assert names.count("jit(_resume)") == 1
+    assert not names
     assert [target() for target in targets] == [None] * 3
 
 

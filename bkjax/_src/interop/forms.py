@@ -97,7 +97,7 @@ class _Call:
         named = {f"args{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
         self.leaves = {place: inputs.intact(leaf, place) for place, leaf in named.items()}
         self.function, self.like, self.name = function, like, name
-        self._converted = functools.cache(self._convert)
+        self._leaves_as = functools.cache(self._convert)
 
     def _convert(self, form: _Form) -> Leaves:
         return {
@@ -112,7 +112,7 @@ class _Call:
             yield " and ".join(form.description for form in forms) or "args as they are", forms
 
     def in_forms(self, forms: list[_Form]) -> Leaves:
-        return functools.reduce(lambda old, form: old | self._converted(form), forms, self.leaves)
+        return functools.reduce(lambda old, form: old | self._leaves_as(form), forms, self.leaves)
 
     def trace(self, values: Leaves) -> Closure:
         filled = jax.tree.unflatten(self.structure, values.values())

@@ -144,18 +144,19 @@ class Attempts:
 
     def repeat(self, turn: Callable[[C], tuple[Any, C]], goes_on: Any, carry: C) -> C:
         """`goes_on, carry = turn(carry)`, for as long as it does and steps are left."""
-        is_wanted = self._is_wanted
+        outside = self._is_wanted, self.record
 
         def test(state: tuple[Any, C, Record]) -> Array:
-            return is_wanted & state[0] & (state[2].evaluations <= self.call.max_steps)
+            return outside[0] & state[0] & (state[2].evaluations <= self.call.max_steps)
 
         def body(state: tuple[Any, C, Record]) -> tuple[Any, C, Record]:
             # Under `vmap`, a lane that only keeps the others company must not hold them up.
             self._is_wanted, self.record = test(state), state[2]
-            return *turn(state[1]), self.record
+            state = *turn(state[1]), self.record
+            self._is_wanted, self.record = outside
+            return state
 
         _, carry, self.record = lax.while_loop(test, body, (goes_on, carry, self.record))
-        self._is_wanted = is_wanted
         return carry
 
 

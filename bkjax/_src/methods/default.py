@@ -13,6 +13,7 @@ from bkjax._src.methods.diagnosis import Traits, is_small
 from bkjax._src.methods.fit import Fit
 from bkjax._src.methods.independence import count_effective_size, count_rank
 from bkjax._src.methods.initial import Attempt
+from bkjax._src.methods.kaczmarz.discrepancy import ToTheNoise
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.steps import ExactStep
 from bkjax._src.methods.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
@@ -25,9 +26,10 @@ from bkjax._src.methods.newton.levenberg_marquardt import (
 from bkjax._src.methods.newton.stepwise import Stepwise
 from bkjax._src.methods.proximal.iteration import ProximalGradient
 from bkjax._src.methods.record import Record
-from bkjax._src.methods.sampled.iteration import ScaledSampledKaczmarz, sampling_pays
+from bkjax._src.methods.sampled.scaled import ScaledSampledKaczmarz, sampling_pays
 from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_look
 from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
+from bkjax._src.methods.starts.ill_posed import if_ill_posed
 from bkjax._src.methods.starts.least_median import least_median
 from bkjax._src.methods.starts.points import dense, pruned, telling
 from bkjax._src.methods.task import Task, require_chart
@@ -90,6 +92,10 @@ class KaczmarzNewton(Composite):
         if task.is_picture:
             s.attempt(penalised, when=s.best.is_sparse, share=7 / 8)
             s.stop(when=s.best.is_shrunk)
+
+        if task.may_be_ill_posed:  # then a closer fit than the noise allows is a worse one
+            s.attempt(ToTheNoise(), if_ill_posed, when=~s.best.is_sparse, share=7 / 8)
+            s.stop(when=s.best.is_solved)
 
         if task.may_start_dense:  # no zeros are asked for, or the start has few and m ≥ n
             s.attempt(newton, s.record.point, s.best.starts_dense, 1 - s.best.is_guessed * 0.75)

@@ -14,10 +14,12 @@ from bkjax._src.methods.compressible import is_picture, may_shrink
 from bkjax._src.methods.fit import NO_FAULT, Fit
 from bkjax._src.methods.initial import InitialPoint, offers_starts
 from bkjax._src.methods.record import Record
+from bkjax._src.methods.sampled.stop import TALL
 from bkjax._src.methods.starts.basis_pursuit import is_pursuit_possible, may_be_linear
 from bkjax._src.methods.task import Task
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
+_MANY = 256  # unknowns: from here on they are likely a picture or a field, and not parameters
 _EXACT = 1e-3  # of the data: a forecast this small shows equations that hold but for the penalty
 _MISJUDGED = 2.0  # a stated noise may be too small by this factor, and the fit still be right
 
@@ -33,6 +35,7 @@ class Traits:
     is_robust: bool
     is_small: bool
     is_picture: bool
+    may_be_ill_posed: bool  # it is large and not tall, and its noise is stated
     may_be_linear: bool
     may_be_sparse: bool
     may_shrink: bool  # a fit with a penalty is to be considered
@@ -48,6 +51,7 @@ class Traits:
             is_robust=task.loss.has_scale,
             is_small=is_small(task),
             is_picture=may_shrink(task) and is_picture(task),
+            may_be_ill_posed=task.has_noise and not task.is_fit and _MANY <= task.n > task.m / TALL,
             may_be_linear=may_be_linear(task),
             may_be_sparse=task.may_be_sparse,
             may_shrink=may_shrink(task),

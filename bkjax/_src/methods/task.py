@@ -41,6 +41,7 @@ class Task:
     noise: Array
     max_steps: Array
     max_nonzeros: Array | None
+    has_noise: bool = False  # `noise` was given, and is otherwise 0
     attempt: Any = None  # an `Attempt`, if this run is one of several
     lam: Array | None = None  # in place of the mirror's, to say which entries should be zero
 

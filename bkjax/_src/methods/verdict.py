@@ -79,13 +79,22 @@ def measure(
     constants = jnp.where(jnp.abs(reference) < jnp.inf, jnp.abs(reference), 0)
     allowed = task.rtol * terms + task.eps * (constants + untouched)
     each_holds = largest(jnp.abs(residual) - _LEEWAY * allowed)[0] <= 0
-    bound = task.noise * (1 + DEVIATIONS / (2 * task.m) ** 0.5)
     status = first_status(
         ((length <= tolerance) & (each_holds | (task.atol > 0)), Status.CONVERGED),
-        ((length <= bound) & (task.noise > 0), Status.NOISE_LEVEL),
+        ((length <= noise_bound(task)) & (task.noise > 0), Status.NOISE_LEVEL),
         (length <= rounding, Status.PRECISION),
     )
     return fit._replace(residual=residual, residual_norm=length, tolerance=tolerance, status=status)
+
+
+def noise_bound(task: Task) -> Array:
+    """Three deviations above the mean norm of the noise that was stated."""
+    return task.noise * (1 + DEVIATIONS / (2 * task.m) ** 0.5)
+
+
+def holds_for_each(task: Task, residuals: Array, terms: Array) -> Array:
+    """The second test of `measure`, for sizes that are each taken over some of the equations."""
+    return jnp.all(residuals <= _LEEWAY * task.rtol * terms)
 
 
 def at_minimum(task: Task, fit: Fit, jacobian: Jacobian, terms: Array, data: Array) -> Fit:

@@ -29,14 +29,71 @@ class Step(NamedTuple):
     is_exact: Array  # more turns would find no more
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """Conjugate gradients for the step, a turn at a time, with the columns at a norm of 1."""
+
+    scales: Array  # 0 where an unknown may not move
+    length: Array  # of the scaled gradient, in units of which the squares stay within range
+    floor: Array
     solution: Array
     remainder: Array
     direction: Array
     past: Array  # the remainders so far, each of length 1
     gain: Array
+    single: Array
     turns: Array
     is_flat: Array
+
+    @classmethod
+    def of(cls, gradient: Array, sizes: Array, free: Array, misfit: Array) -> "Search":
+        """As for `gauss_newton`, but with the columns' norms, and not their squares."""
+        eps, n = jnp.finfo(gradient.dtype).eps, gradient.size
+        scales = jnp.where(free, divide(1, sizes), 0)
+        length = norm(scales * gradient)
+        target = divide(-scales * gradient, length)
+        # Anything over the rounding error may hide a large gain along columns that nearly cancel.
+        floor = eps**2 * jnp.maximum(divide(misfit, length) ** 2 * jnp.sum(scales > 0), 1)
+        rows = n * (1 + jnp.iscomplexobj(gradient))
+        past = jnp.zeros((rows * (rows <= _REMEMBERED), n), target.dtype)
+        counts = jnp.zeros_like(length), jnp.max(jnp.abs(target)) ** 2, jnp.int32(0)
+        return cls(
+            scales, length, floor, 0 * target, target, target, past, *counts, jnp.array(False)
+        )
+
+    @property
+    def square(self) -> Array:
+        return inner(self.remainder, self.remainder)
+
+    @property
+    def is_open(self) -> Array:
+        return (self.square > self.floor) & ~self.is_flat
+
+    def after(self, product: Array) -> "Search":
+        """The next turn, given JᵀW²J times `scales * direction`."""
+        image, square, direction = self.scales * product, self.square, self.direction
+        curvature = inner(direction, image)
+        least = jnp.finfo(image.dtype).eps ** 2 * inner(direction, direction)
+        rate = square / jnp.maximum(curvature, least)
+        remainder, past = self.remainder - rate * image, self.past
+        if len(past):  # rounding spoils their orthogonality, and then n turns are far too few
+            past = past.at[self.turns].set(self.remainder * lax.rsqrt(square), mode="drop")
+            for _ in range(2):  # "twice is enough" (Kahan and Parlett)
+                remainder -= dot(dot(past, jnp.conj(remainder)).real, past)
+        return self._replace(
+            solution=self.solution + rate * direction,
+            remainder=remainder,
+            direction=remainder + inner(remainder, remainder) / square * direction,
+            past=past,
+            gain=self.gain + rate * square,
+            turns=self.turns + 1,
+            is_flat=curvature <= least,
+        )
+
+    def step(self, unit: ArrayLike = 1.0) -> Step:
+        """With the gains in squares of `unit`."""
+        change, square = self.length * self.scales * self.solution, divide(self.length, unit) ** 2
+        is_exact = (self.square <= self.floor) & jnp.isfinite(self.gain)
+        return Step(change, square * self.gain, square * self.single, self.turns, is_exact)
 
 
 def gauss_newton(
@@ -51,35 +108,9 @@ def gauss_newton(
         free: which unknowns may move.
         misfit: √(2f), by which the gradient's rounding error is known.
     """
-    eps, n = jnp.finfo(gradient.dtype).eps, gradient.size
-    scales = jnp.where(free, divide(1, jnp.sqrt(squares)), 0)
-    length = norm(scales * gradient)
-    target = divide(-scales * gradient, length)  # keeps the squares within range
-    # Anything over the rounding error may hide a large gain along columns that nearly cancel.
-    floor = eps**2 * jnp.maximum(divide(misfit, length) ** 2 * jnp.sum(scales > 0), 1)
-    is_open = lambda it: inner(it.remainder, it.remainder) > floor
-
-    def turn(it: _Search) -> _Search:
-        image = scales * normal(scales * it.direction)
-        square, least = inner(it.remainder, it.remainder), eps**2 * inner(*[it.direction] * 2)
-        curvature = inner(it.direction, image)
-        rate = square / jnp.maximum(curvature, least)
-        remainder, past = it.remainder - rate * image, it.past
-        if len(past):  # rounding spoils their orthogonality, and then n turns are far too few
-            past = past.at[it.turns].set(it.remainder * lax.rsqrt(square), mode="drop")
-            for _ in range(2):  # "twice is enough" (Kahan and Parlett)
-                remainder -= dot(dot(past, jnp.conj(remainder)).real, past)
-        direction = remainder + inner(remainder, remainder) / square * it.direction
-        solution, gain = it.solution + rate * it.direction, it.gain + rate * square
-        return _Search(solution, remainder, direction, past, gain, it.turns + 1, curvature <= least)
-
-    rows = n * (1 + jnp.iscomplexobj(gradient))
-    past, zero = jnp.zeros((rows * (rows <= _REMEMBERED), n), target.dtype), jnp.zeros_like(length)
-    start = _Search(0 * target, target, target, past, zero, jnp.int32(0), jnp.array(False))
-    end = lax.while_loop(lambda it: is_open(it) & ~it.is_flat & (it.turns < turns), turn, start)
-    single = (length * jnp.max(jnp.abs(target))) ** 2
-    is_exact = ~is_open(end) & jnp.isfinite(end.gain)
-    return Step(length * scales * end.solution, length**2 * end.gain, single, end.turns, is_exact)
+    start = Search.of(gradient, jnp.sqrt(squares), free, misfit)
+    turn = lambda it: it.after(normal(it.scales * it.direction))
+    return lax.while_loop(lambda it: it.is_open & (it.turns < turns), turn, start).step()
 
 
 def rounding_error(x: Array, squares: Array) -> Array:

@@ -80,6 +80,7 @@ def check(
         capacity=int(stop.max_steps) + 1 if history else 0,
         pads_with_nan=not (history and jax.config.jax_debug_nans),  # type: ignore[attr-defined]
         progress=bool(progress),
+        has_noise=noise is not None,
     )
 
 

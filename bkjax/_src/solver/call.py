@@ -69,6 +69,7 @@ class Call(Module):
     capacity: int = static()  # of the history; 0 for none
     pads_with_nan: bool = static()  # its unused entries
     progress: bool = static()
+    has_noise: bool = static()
 
     def __post_init__(self) -> None:
         """Its parts are checked already, and a second look would take a tenth of a small solve."""
@@ -97,6 +98,7 @@ class Call(Module):
             noise=stop.noise,
             max_steps=stop.max_steps,
             max_nonzeros=stop.max_nonzeros,
+            has_noise=self.has_noise,
         )
 
     def task(self) -> Task:

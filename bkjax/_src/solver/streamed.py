@@ -3,6 +3,7 @@
 The steps themselves are those of a solve in memory, and so is the answer.
 """
 
+import functools
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -87,26 +88,27 @@ def from_disk(call: Call) -> Solution:
 
 def _feed(call: Call, run: Run, chunks: _Chunks) -> Any:
     """The method's state, once it has absorbed the batches of the next step."""
-    state, numbers, blank = _aim(call, run)
+    is_newton = bool(run.state.is_newton)
+    state, site, numbers, blank = _aim(call, run, is_newton)
     first, end, last = map(int, numbers)
     for batch, next_batch in zip(range(first, end), [*range(first + 1, end), last], strict=True):
         reading, places = blank, chunks.places(batch)
         for place, following in zip(places, [*places[1:], (next_batch, 0)], strict=True):
             data = chunks.take(place, following)
             # The host must not run ahead of the device, or the chunks would pile up.
-            jax.block_until_ready((reading, state.dual))
-            reading = _add_chunk(call, state.site, reading, np.array(place, "int32"), data)
-        state = _absorb(call, state, np.int32(batch), reading)
+            jax.block_until_ready((reading, state))
+            reading = _add_chunk(call, site, reading, np.array(place, "int32"), data)
+        state = _absorb(call, state, np.int32(batch), reading, is_newton)
     return state
 
 
 _start, _finish = jax.jit(Call.start), jax.jit(Call.finish)
 
 
-@jax.jit
-def _aim(call: Any, run: Run) -> tuple[Any, tuple[Array, Array, Array], Reading]:
-    state = call.method.method.aim(call.task(), run.state, run.evaluations)
-    return state, state.batches, Reading.blank(state.dual)
+@functools.partial(jax.jit, static_argnums=2)
+def _aim(call: Any, run: Run, is_newton: bool) -> tuple[Any, Site, Any, Reading]:
+    aimed = call.method.method.aim(call.task(), run.state, run.evaluations, is_newton)
+    return *aimed, Reading.blank(run.state.dual)
 
 
 @jax.jit
@@ -115,9 +117,9 @@ def _add_chunk(call: Any, site: Site, reading: Reading, place: Array, data: Any)
     return reading.plus(reader.chunk(site, batch, first, data))
 
 
-@jax.jit
-def _absorb(call: Any, state: Any, batch: Array, reading: Reading) -> Any:
-    return call.method.method.absorb(call.task(), state, batch, reading)
+@functools.partial(jax.jit, static_argnums=4)
+def _absorb(call: Any, state: Any, batch: Array, reading: Reading, is_newton: bool) -> Any:
+    return call.method.method.absorb(call.task(), state, batch, reading, is_newton)
 
 
 @jax.jit

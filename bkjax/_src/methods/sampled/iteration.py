@@ -1,9 +1,9 @@
 """The adaptive Bregman-Kaczmarz step on one batch of blocks at a time."""
 
+import functools
 import numbers
-from typing import NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,64 +14,30 @@ from bkjax._src.core.vectors import choose, divide, norm
 from bkjax._src.core.waits import once
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method, Result, Sampled
+from bkjax._src.methods.sampled.newton import Newton
 from bkjax._src.methods.sampled.reading import NO_FAULT, Reader, Reading, Site
-from bkjax._src.methods.sampled.stop import TALL, Gauge, is_near_noise, verdict
+from bkjax._src.methods.sampled.state import (
+    CHECK_LATEST,
+    CHECK_MEAN,
+    CHECK_START,
+    MOVE,
+    Pass,
+    State,
+    after_newton,
+    new_pass,
+    next_pass,
+    passes_of,
+)
+from bkjax._src.methods.sampled.stop import Gauge, is_near_noise, verdict
 from bkjax._src.methods.sampled.tally import Tally
-from bkjax._src.methods.sampled.threshold import has_threshold, threshold_of, with_threshold
+from bkjax._src.methods.sampled.threshold import threshold_of, with_threshold
 from bkjax._src.methods.sampled.trend import Trend
 from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Euclidean
-from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
-from bkjax._src.problems.system import System
 
-_FEWEST_BLOCKS = 8  # with fewer, a pass makes too few steps to gain much
-_FEW_UNKNOWNS = 16  # whose whole Jacobian costs only a few passes, and serves at any conditioning
-
-# What the next step does: it moves by one batch, or it checks a point against all of them.
-_MOVE, _CHECK_START, _CHECK_LATEST, _CHECK_MEAN = range(4)
-
-
-class _Pass(NamedTuple):
-    """A pass in progress. A check is one too, in which nothing moves."""
-
-    order: Array  # of the batches
-    moves: Array
-    tally: Tally
-    mean: Array  # of the dual, once all moves are made
-
-
-class _State(NamedTuple):
-    plan: Array
-    dual: Array
-    now: _Pass
-    trend: Trend
-    gauge: Gauge
-    reach: Array  # the longest move allowed
-    threshold: Array  # λ, if it is taken from the data
-    is_rough: Array  # the loss's rough form is in use, until the noise first shows
-    iterate: Result  # the point that was evaluated last
-    is_checked: Array  # against all equations
-    checked: Result  # the last finite point that was
-    passes: Array  # that have ended
-    fault: Array
-
-    @property
-    def done(self) -> Array:
-        return self.iterate.status != RUNNING
-
-    @property
-    def site(self) -> Site:
-        return Site(self.iterate.x, self.is_rough)
-
-    @property
-    def batches(self) -> tuple[Array, Array, Array]:
-        """The range of them that this step reads, and the one that is likely to follow."""
-        order, moves = self.now.order, self.now.moves
-        first = jnp.where(self.is_checked, 0, order[moves])
-        end = jnp.where(self.is_checked, order.size, first + 1)
-        return first, end, order[(moves + ~self.is_checked) % order.size]
+_RTOL = 1e-5  # which float32 can still reach
 
 
 class SampledKaczmarz(Method):
@@ -85,7 +51,8 @@ class SampledKaczmarz(Method):
     When those turn back, as they do under noise, the steps are shortened until x settles. That is
     FITTED if a `loss` was given, NOISE_LEVEL if `noise` explains the residual, and otherwise
     STALLED. A root has ‖F‖ ≤ atol + rtol·‖F(x₀)‖. Unless `rtol` is given it is 1e-5, and holds
-    against the size of F's terms at x too.
+    against the size of F's terms at x too. A fit must also withstand a Gauss-Newton step, and goes
+    on with such steps if it does not.
 
     The first and the last step evaluate all equations, as does any that checks for the end.
 
@@ -118,24 +85,24 @@ class SampledKaczmarz(Method):
             mend = "no other method reads a file, so load the data, as np.array(dataset) does"
         if task.max_nonzeros is not None:
             raise TypeError(f"SampledKaczmarz cannot honour max_nonzeros; {mend}")
-        if not _honours(task.given_loss):
+        if not honours(task.given_loss):
             raise TypeError(
                 f"SampledKaczmarz cannot honour the loss {type(task.loss).__name__}, which judges "
                 f"each equation against all the others. Use Squared or Poisson; or else {mend}"
             )
         return task
 
-    def init(self, task: Task) -> _State:
+    def init(self, task: Task) -> State:
         dual, batches = task.dual0, Reader(task, self.batch).batches.number
         x = task.mirror.primal(dual)
         dual = x if self._has_threshold(task) else dual
         start, zero = Result.unevaluated(x, dual), jnp.zeros((), x.real.dtype)
-        return _State(
-            plan=jnp.int32(_CHECK_START),
+        return State(
+            plan=jnp.int32(CHECK_START),
             dual=dual,
-            now=_new_pass(task, jnp.int32(0), x, batches),
+            now=new_pass(task, jnp.int32(0), x, batches),
             trend=Trend.at(x, dual),
-            gauge=Gauge.blank(task, batches),
+            gauge=Gauge.blank(task, batches, task.rtol if self._is_tested(task) else _RTOL),
             reach=zero,
             threshold=zero,
             is_rough=jnp.array(True),
@@ -144,37 +111,70 @@ class SampledKaczmarz(Method):
             checked=start,
             passes=zero,
             fault=jnp.int32(NO_FAULT),
+            newton=Newton.off(task, batches) if self._is_tested(task) else None,
         )
 
-    def advance(self, task: Task, state: _State, index: Array) -> _State:
-        """One loop serves moves and checks, so that f is compiled once."""
-        state, reader = self.aim(task, state, index), Reader(task, self.batch)
-        site, (first, end, _) = state.site, state.batches
-        read = lambda batch, state: self.absorb(task, state, batch, reader.batch(site, batch))
-        return self.conclude(task, lax.fori_loop(first, end, read, state), index)
+    def advance(self, task: Task, state: State, index: Array) -> State:
+        reader = Reader(task, self.batch)
 
-    def conclude(self, task: Task, state: _State, index: Array) -> _State:
-        """Once the step's batches are absorbed: take stock, if a pass or a check has ended."""
-        has_ended = state.is_checked | (state.now.moves == state.now.order.size)
-        is_cut_short = state.gauge.foresees_root | ~state.now.tally.is_finite
-        return once(has_ended | is_cut_short, lambda it: self._take_stock(task, it, index), state)
+        def read(state: State, is_newton: bool) -> State:
+            """One loop serves moves and checks, so that f is compiled once for both."""
+            state, site, (first, end, _) = self.aim(task, state, index, is_newton)
+            add = lambda j, state: self.absorb(task, state, j, reader.batch(site, j), is_newton)
+            return lax.fori_loop(first, end, add, state)
 
-    def aim(self, task: Task, state: _State, index: Array) -> _State:
-        """Choose the point that the step evaluates."""
-        is_planned = state.plan != _MOVE
+        if state.newton is None:
+            return self.conclude(task, read(state, False), index)
+        state = once(~state.newton.is_on, lambda state: read(state, False), state)
+        state = once(state.is_newton, lambda state: read(state, True), state)
+        return self.conclude(task, state, index)
+
+    def conclude(self, task: Task, state: State, index: Array) -> State:
+        """Once the step's batches are absorbed: judge a check, or a value that is not finite."""
+
+        def lost(state: State) -> State:
+            iterate = state.checked._replace(status=jnp.int32(Status.NON_FINITE))
+            fault = state.now.tally.fault
+            return state._replace(iterate=iterate, is_checked=jnp.array(True), fault=fault)
+
+        def judge(state: State) -> State:
+            checked = state._replace(passes=state.passes + state.is_checked)
+            judged = functools.partial(self._judge, task, index=index)
+            return next_pass(task, lax.cond(is_finite, judged, lost, checked), index)
+
+        is_newton, is_finite = state.is_newton, state.now.tally.is_finite
+        state = once((state.is_checked | ~is_finite) & ~is_newton, judge, state)
+        if state.newton is None:
+            return state
+        return once(is_newton, lambda state: after_newton(task, state), state)
+
+    def aim(self, task: Task, state: Any, index: Array, is_newton: bool) -> tuple[State, Site, Any]:
+        """Choose the point that the step evaluates, and its batches."""
+        if is_newton:
+            return state, state.newton.site(task), (0, state.now.order.size, 0)
+        has_ended = (state.now.moves == state.now.order.size) | state.gauge.foresees_root
+        state = once(
+            has_ended & ~state.is_checked, lambda it: self._after_pass(task, it, index), state
+        )
+        is_planned = state.plan != MOVE
         is_check = is_planned | (index >= task.max_steps)
         is_settling = state.trend.limit < jnp.inf
-        is_mean = jnp.where(is_planned, state.plan == _CHECK_MEAN, is_check & is_settling)
+        is_mean = jnp.where(is_planned, state.plan == CHECK_MEAN, is_check & is_settling)
         dual, mirror = jnp.where(is_mean, state.trend.dual, state.dual), self._mirror(task, state)
         # Shrinking a complex x by 0 would take a good part of a light step.
         x = dual * (1 / mirror.sigma) if type(mirror) is Euclidean else mirror.primal(dual)
         equations = min(task.system.equations, np.iinfo(np.int32).max)
         size = jnp.where(is_check, equations, equations // state.now.order.size).astype("int32")
         iterate = state.iterate._replace(x=x, dual=dual, block_size=size)
-        return state._replace(iterate=iterate, is_checked=is_check)
+        state = state._replace(iterate=iterate, is_checked=is_check)
+        return state, Site(x, state.is_rough), state.batches
 
-    def absorb(self, task: Task, state: _State, batch: Array, reading: Reading) -> _State:
+    def absorb(
+        self, task: Task, state: Any, batch: Array, reading: Reading, is_newton: bool
+    ) -> State:
         """Add a batch to the tally and, unless this is a check, move by it."""
+        if is_newton:
+            return state._replace(newton=state.newton.absorb(task, batch, reading))
         now, is_check, slope = state.now, state.is_checked, norm(reading.gradient)
         normal = reading.gradient * divide(1, slope)
         # Noise in a batch that barely depends on x would ask for a move without bound.
@@ -191,33 +191,19 @@ class SampledKaczmarz(Method):
         residual_norm = jnp.where(is_check, tally.residual_norm, estimate)
         return state._replace(
             dual=dual,
-            now=_Pass(now.order, moves, tally, mean),
+            now=Pass(now.order, moves, tally, mean),
             gauge=gauge,
             iterate=state.iterate._replace(residual_norm=residual_norm),
         )
 
-    def _take_stock(self, task: Task, state: _State, index: Array) -> _State:
-        now, is_check = state.now, state.is_checked
-
-        def lost() -> _State:
-            iterate = state.checked._replace(status=jnp.int32(Status.NON_FINITE))
-            return state._replace(
-                iterate=iterate, is_checked=jnp.array(True), fault=now.tally.fault
-            )
-
-        outcomes = [
-            lost,
-            lambda: self._judge(task, state, index),
-            lambda: state._replace(plan=jnp.int32(_CHECK_LATEST)),
-            lambda: self._turn(task, state),
-        ]
-        outcome = jnp.where(is_check, 1, jnp.where(state.gauge.foresees_root, 2, 3))
-        return lax.switch(now.tally.is_finite * outcome, outcomes)._replace(
-            now=_new_pass(task, index, state.dual, now.order.size),
-            passes=_passes(state) + is_check,
+    def _after_pass(self, task: Task, state: State, index: Array) -> State:
+        check = lambda state: state._replace(plan=jnp.int32(CHECK_LATEST))
+        state = lax.cond(
+            state.gauge.foresees_root, check, functools.partial(self._turn, task), state
         )
+        return next_pass(task, state, index - 1)
 
-    def _turn(self, task: Task, state: _State) -> _State:
+    def _turn(self, task: Task, state: State) -> State:
         """From one pass to the next."""
         mirror, tally, mean = self._mirror(task, state), state.now.tally, state.now.mean
         x = mirror.primal(mean)
@@ -226,8 +212,9 @@ class SampledKaczmarz(Method):
         gauge = state.gauge.after_pass(task, tally, x)
         may_end = (trend.has_turned & ~state.is_rough) | is_near_noise(task, tally.residual_norm)
         is_rounded = trend.is_stagnant & (tally.misfit <= gauge.rounding(task))
+        is_due = (may_end & is_balanced) | is_rounded | self._is_slow(task, trend)
         state = state._replace(
-            plan=jnp.where((may_end & is_balanced) | is_rounded, _CHECK_MEAN, state.plan),
+            plan=jnp.where(is_due, CHECK_MEAN, state.plan),
             dual=state.dual + trend.momentum * trend.dual_move,
             trend=trend,
             gauge=gauge,
@@ -244,24 +231,32 @@ class SampledKaczmarz(Method):
         dual = here + ratio * (state.dual - here)
         return state._replace(dual=dual, trend=trend, threshold=threshold)
 
-    def _judge(self, task: Task, state: _State, index: Array) -> _State:
+    def _judge(self, task: Task, state: State, index: Array) -> State:
         """After a check."""
         here, seen = state.iterate, state.now.tally
-        is_start, is_mean = state.plan == _CHECK_START, state.plan == _CHECK_MEAN
+        is_start, is_mean = state.plan == CHECK_START, state.plan == CHECK_MEAN
         gauge = state.gauge.after_check(task, seen, here.x, index == 0)
         balance = seen.balance(self._mirror(task, state), here.x, here.dual, task.system)
         has_turned = is_mean & state.trend.has_turned
         status, tolerance = verdict(task, gauge, seen, balance, is_mean, has_turned, index)
+        newton = state.newton
+        if newton is not None:
+            is_open = self._is_open(task, status, seen) | (
+                self._is_slow(task, state.trend) & (status == RUNNING)
+            )
+            newton = once(is_open, lambda off: off.begun(task, here.x, seen, status), newton)
+            status = jnp.where(is_open, RUNNING, status)
         here = here._replace(status=status, tolerance=tolerance)
         return state._replace(
-            plan=jnp.int32(_MOVE),
+            newton=newton,
+            plan=jnp.int32(MOVE),
             gauge=gauge,
             reach=jnp.where(is_start, seen.reach, state.reach),
             iterate=here,
             checked=here,
         )
 
-    def answer(self, task: Task, state: _State) -> Result:
+    def answer(self, task: Task, state: State) -> Result:
         iterate, trend = state.iterate, state.trend
         is_mean = (trend.limit < jnp.inf) & ~state.is_checked
         x = jnp.where(is_mean, trend.x, iterate.x)
@@ -269,65 +264,31 @@ class SampledKaczmarz(Method):
         return iterate._replace(
             x=x,
             dual=task.mirror.dual(x) if self._has_threshold(task) else dual,
-            sampled=Sampled(_passes(state), jnp.where(state.fault == NO_FAULT, -1, state.fault)),
+            sampled=Sampled(passes_of(state), jnp.where(state.fault == NO_FAULT, -1, state.fault)),
         )
+
+    def _is_tested(self, task: Task) -> bool:
+        """Whether more than the paper's test is needed for a success."""
+        return task.is_fit
+
+    def _is_open(self, task: Task, status: Array, seen: Tally) -> Array:
+        """Whether a status awaits that. A tolerance that the user gave says what is enough."""
+        is_given = (task.atol > 0) | (task.given_rtol is not None)
+        is_near = (status == int(Status.CONVERGED)) & ~is_given
+        return is_near | (status == int(Status.FITTED)) | (status == int(Status.PRECISION))
+
+    def _is_slow(self, task: Task, trend: Trend) -> Array | bool:
+        return False
 
     def _has_threshold(self, task: Task) -> bool:
         return False
 
-    def _mirror(self, task: Task, state: _State) -> Mirror:
+    def _mirror(self, task: Task, state: State) -> Mirror:
         if self._has_threshold(task):
             return with_threshold(task.mirror, state.threshold)
         return task.mirror
 
 
-class ScaledSampledKaczmarz(SampledKaczmarz):
-    """It takes the size of λ from the data, and leaves a start that has no gradient."""
-
-    def _has_threshold(self, task: Task) -> bool:
-        return has_threshold(task.mirror)
-
-    def _judge(self, task: Task, state: _State, index: Array) -> _State:
-        is_start, seen = state.plan == _CHECK_START, state.now.tally
-        state = super()._judge(task, state, index)
-        if self._has_threshold(task):
-            threshold = jnp.where(is_start, threshold_of(seen), state.threshold)
-            dual = with_threshold(task.mirror, threshold).dual(state.iterate.x)
-            trend = state.trend._replace(dual=jnp.where(is_start, dual, state.trend.dual))
-            dual = jnp.where(is_start, dual, state.dual)
-            state = state._replace(dual=dual, trend=trend, threshold=threshold)
-        is_blind = (state.iterate.status == int(Status.ZERO_GRADIENT)) & (index == 0)
-        elsewhere = state._replace(
-            plan=jnp.int32(_CHECK_START),
-            dual=task.system.layout.normal(task.key),
-            iterate=state.iterate._replace(status=jnp.int32(RUNNING)),
-        )
-        return choose(is_blind, elsewhere, state)
-
-
-def _honours(loss: Loss | None) -> bool:
+def honours(loss: Loss | None) -> bool:
     """Whether each equation has a cost of its own, which is all that a batch can know."""
     return loss is None or not (loss.has_scale or type(loss).set_aside is not Loss.set_aside)
-
-
-def sampling_pays(problem: Problem, loss: Loss | None) -> bool:
-    """Whether `problem` is `Blocks` with far more equations than unknowns, and the loss suits."""
-    if (
-        not isinstance(problem, Blocks)
-        or (layout := problem.unknowns) is None
-        or not _honours(loss)
-    ):
-        return False
-    system = System(problem, layout)
-    is_tall = system.equations / TALL >= system.unknowns > _FEW_UNKNOWNS
-    return is_tall and problem.as_blocks().blocks >= _FEWEST_BLOCKS
-
-
-def _passes(state: _State) -> Array:
-    moves = state.now.moves.astype(state.passes.dtype) / state.now.order.size
-    return state.passes + moves
-
-
-def _new_pass(task: Task, index: Array, like: Array, batches: int) -> _Pass:
-    order = jax.random.permutation(jax.random.fold_in(task.key, index), batches).astype("int32")
-    return _Pass(order, jnp.int32(0), Tally.blank(like, batches), jnp.zeros_like(like))

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from bkjax._src.core.meshes import over_devices
-from bkjax._src.core.vectors import norm, norms
+from bkjax._src.core.probes import hash_uniform
+from bkjax._src.core.vectors import choose, norm, norms
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.sampled.batches import Batches, ceiling, even_width
 from bkjax._src.methods.task import Task
@@ -48,6 +49,9 @@ class Site(NamedTuple):
 
     x: Array
     is_rough: Array
+    # If these are given, a reading may be of other values in place of the weighted residual:
+    direction: Array | None = None  # W J times this, unless it is 0
+    is_probe: Array | None = None  # irregular numbers of size 1
 
 
 class Reader:
@@ -117,8 +121,14 @@ class Reader:
             if residual.shape != counted.shape:
                 name = type(self.system.problem).__name__
                 raise TypeError(f"{name} has other equations than its rows; use bkjax.Blocks")
-            terms = residual, *_terms(loss, residual, site.is_rough)
-            residual, roots, slopes = (jnp.where(counted, term, 0) for term in terms)
+            roots, slopes = _terms(loss, residual, site.is_rough)
+            if site.direction is not None:
+                weights = 1 if loss is None else loss.weights(residual)
+                probe = hash_uniform(residual.shape, residual.dtype, blocks[0])
+                other = jnp.where(site.is_probe, probe, weights * jacobian.matvec(site.direction))
+                is_other = site.is_probe | jnp.any(site.direction != 0)
+                roots, slopes = choose(is_other, (other, weights * other), (roots, slopes))
+            residual, roots, slopes = (jnp.where(counted, v, 0) for v in (residual, roots, slopes))
             faults = jnp.where(jnp.isfinite(residual), NO_FAULT, self._by_equation(blocks))
             lengths = [norm(roots)] * 2 if loss is None else norms(roots, residual)
             return Reading(lengths[0], lengths[1], jacobian.rmatvec(slopes), jnp.min(faults))

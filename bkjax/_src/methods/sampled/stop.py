@@ -1,6 +1,6 @@
 """When a check of all equations is worth a pass, and what it finds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,6 @@ from bkjax._src.methods.verdict import DISCREPANCY
 
 TALL = 8
 """Equations to an unknown, from which a pass gains about a digit and noise mostly averages out."""
-_RTOL = 1e-5  # which float32 can still reach
 _MARGIN = 0.5  # of the tolerance, for the estimate: a check that fails costs a whole pass
 _MEMORY = 0.5  # of the estimate, from one step to the next
 _ROUNDINGS = 10.0  # of F's terms, under which a residual is only the error of computing it
@@ -30,11 +29,12 @@ class Gauge(NamedTuple):
     earlier: Array  # the same of their misfits at the check
     terms: Array  # about ‖J x‖, which is the size of F's terms
     aim: Array  # the estimate at which a check is due
+    rtol: Array  # unless the user gave one
 
     @classmethod
-    def blank(cls, task: Task, batches: int) -> "Gauge":
+    def blank(cls, task: Task, batches: int, rtol: Any) -> "Gauge":
         zero = jnp.zeros((), task.system.layout.real_dtype)
-        return cls(zero, jnp.zeros(batches, zero.dtype), zero, zero, zero, zero, zero)
+        return cls(zero, jnp.zeros(batches, zero.dtype), zero, zero, zero, zero, zero, zero + rtol)
 
     @property
     def misfit(self) -> Array:
@@ -59,7 +59,7 @@ class Gauge(NamedTuple):
     def after_check(self, task: Task, tally: Tally, x: Array, is_first: Array) -> "Gauge":
         misfit = tally.misfit
         start = jnp.where(is_first, misfit, self.start)
-        gauge = Gauge(start, tally.misfits, misfit, misfit, misfit, misfit, misfit)
+        gauge = Gauge(start, tally.misfits, misfit, misfit, misfit, misfit, misfit, self.rtol)
         # The terms at the start say nothing of those at the root.
         first_aim, gauge = _MARGIN * gauge.tolerance(task), gauge.after_pass(task, tally, x)
         return gauge._replace(aim=jnp.where(is_first, first_aim, gauge.aim))
@@ -68,7 +68,7 @@ class Gauge(NamedTuple):
         if task.given_rtol is not None:
             return task.atol + task.given_rtol * self.start
         # A far start must not loosen it. The terms vanish at a root x = 0, so they have a floor.
-        return task.atol + _RTOL * jnp.clip(self.terms, task.eps * self.start, self.start)
+        return task.atol + self.rtol * jnp.clip(self.terms, task.eps * self.start, self.start)
 
     def rounding(self, task: Task) -> Array:
         return _ROUNDINGS * task.eps * self.terms

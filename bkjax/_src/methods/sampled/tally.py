@@ -51,6 +51,11 @@ class Tally(NamedTuple):
         return norm(self.misfits)
 
     @property
+    def scatter(self) -> Array:
+        """For each entry, the root of the sum of the batches' squared gradients."""
+        return self.slope * jnp.sqrt(self.shares)
+
+    @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.residual_norm) & jnp.isfinite(self.slope)
 
@@ -72,7 +77,7 @@ class Tally(NamedTuple):
         Lassner and Hennig, 2017).
         """
         step = self.rate * self.gradient
-        scatter = self.rate * self.slope * jnp.sqrt(self.shares)
+        scatter = self.rate * self.scatter
         ratios = lambda move: divide(jnp.minimum(jnp.abs(move), jnp.abs(step)), scatter) ** 2
         convexity = mirror.convexity_along(divide(step, norm(step)))
         moving = ratios(mirror.primal(dual - convexity * step) - x)

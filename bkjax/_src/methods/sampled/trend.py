@@ -31,13 +31,14 @@ class Trend(NamedTuple):
     limit: Array  # on a step, as a multiple of the gradient; inf until noise shows
     momentum: Array
     is_stagnant: Array  # the misfit has hardly fallen
+    stagnant: Array  # passes of which that was true
     has_turned: Array
 
     @classmethod
     def at(cls, x: Array, dual: Array) -> "Trend":
         still, zero, no = jnp.zeros_like(x), jnp.zeros((), x.real.dtype), jnp.array(False)
         never = zero + jnp.inf
-        return cls(dual, x, still, still, never, _Mark(x, never), zero, never, zero, no, no)
+        return cls(dual, x, still, still, never, _Mark(x, never), zero, never, zero, no, zero, no)
 
     def after(self, tally: Tally, x: Array, dual: Array, is_pulled: Array) -> "Trend":
         """Given a pass and its means. While an entry `is_pulled`, its dual is still on its way."""
@@ -72,6 +73,7 @@ class Trend(NamedTuple):
             limit,
             momentum,
             kept > _FLAT,
+            self.stagnant + (kept > _FLAT),
             has_turned,
         )
 
