@@ -134,9 +134,8 @@ def largest(values: Array) -> tuple[Array, Array]:
 
 def max_norm(a: Array) -> Array:
     """max |aᵢ|. On a CPU `argmax` is one kernel where `max` is three, but a far slower one."""
-    if a.size <= _FEW:
-        return jnp.abs(a)[jnp.argmax(jnp.abs(a))]
-    return jnp.maximum(jnp.max(a), -jnp.min(a))  # which stores no |a|
+    sizes = jnp.abs(a)
+    return sizes[jnp.argmax(sizes)] if a.size <= _FEW else jnp.max(sizes)
 
 
 def diagonal(matrix: Array) -> Array:
