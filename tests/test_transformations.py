@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.backend import get_backend
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bkjax
@@ -66,6 +67,16 @@ def test_an_easy_problem_compiles_one_small_program(compilations):
     with compilations() as names:
         sol = bkjax.solve(problem)
     assert sol.success and len(names) == 1
+
+
+def test_a_whole_search_compiles_few_kernels():
+    """They set the time of a first call, at about 25 ms each."""
+    problem = bkjax.Quadratic(*reference.quadratic_data(0, 19, 100, 10, np.float32)[:3])
+    live = get_backend().live_executables
+    before = live()
+    assert bkjax.solve(problem).status == bkjax.Status.AMBIGUOUS
+    programs = [program.hlo_modules()[0].to_string() for program in live() if program not in before]
+    assert 300 < sum(text.count(" fusion(") for text in programs) < 500
 
 
 def test_equal_calls_are_equal_and_keys_matter():

@@ -25,9 +25,10 @@ from bkjax._src.methods.starts.propagation import propagation
 from bkjax._src.methods.starts.scaling import Scaling, find_scaling
 from bkjax._src.methods.task import Task
 
-DENSE_STARTS = suggested, scattered
+Starts = Sequence[Callable[..., Start | None]]
+DENSE_STARTS: Starts = suggested, scattered
 """For a method that fits every entry."""
-SPARSE_STARTS = again, negated, message_passing, suggested, halved, propagation, bregman
+SPARSE_STARTS: Starts = again, negated, message_passing, suggested, halved, propagation, bregman
 """For one that chooses a support. A search takes them in turn."""
 
 _RESERVE = 100  # steps for finishing the best fit, or a quarter of those left if that is less
@@ -118,7 +119,7 @@ class _Plan(NamedTuple):
 def multistart(
     s: Attempts,
     method: Method,
-    starts: Sequence[Callable[..., Start | None]],
+    starts: Starts,
     when: Any = True,
     share: Any = 1.0,
     search: Kaczmarz | None = None,

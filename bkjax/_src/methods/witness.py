@@ -121,7 +121,7 @@ def rounding_error(x: Array, squares: Array) -> Array:
 def is_beaten(
     gain: Array,
     single: Array,
-    variance: Array,
+    variance: ArrayLike,
     unknowns: ArrayLike,
     rounding: Array,
     harmless: ArrayLike = HARMLESS,

@@ -107,8 +107,10 @@ _start, _finish = jax.jit(Call.start), jax.jit(Call.finish)
 
 @functools.partial(jax.jit, static_argnums=2)
 def _aim(call: Any, run: Run, is_newton: bool) -> tuple[Any, Site, Any, Reading]:
-    aimed = call.method.method.aim(call.task(), run.state, run.evaluations, is_newton)
-    return *aimed, Reading.blank(run.state.dual)
+    state, site, batches = call.method.method.aim(
+        call.task(), run.state, run.evaluations, is_newton
+    )
+    return state, site, batches, Reading.blank(run.state.dual)
 
 
 @jax.jit

@@ -52,7 +52,7 @@ class Newton(NamedTuple):
         zeros, none = jnp.zeros(task.n, task.dtype), jnp.int32(0)
         tally, search = (
             Tally.blank(zeros, batches),
-            witness.Search.of(zeros, zeros, False, zeros[0]),
+            witness.Search.of(zeros, zeros, zeros > 0, zeros[0]),
         )
         return cls(
             none + _OFF, zeros, tally, zeros, zeros, search, none > 0, tally, none, none, none

@@ -51,7 +51,7 @@ class Site(NamedTuple):
     is_rough: Array
     # If these are given, a reading may be of other values in place of the weighted residual:
     direction: Array | None = None  # W J times this, unless it is 0
-    is_probe: Array | None = None  # irregular numbers of size 1
+    is_probe: Any = None  # irregular numbers of size 1
 
 
 class Reader:
