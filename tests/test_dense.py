@@ -134,3 +134,14 @@ def test_the_history_shows_each_step_and_its_start():
     assert history.start[0] == 0 and history.start[-1] > 2 and np.all(np.diff(history.start) >= 0)
     assert np.nanmax(history.step_residual_norm[20:]) > 10 * np.max(history.residual_norm[20:])
     assert history.residual_norm[-1] == sol.residual_norm
+
+
+@pytest.mark.parametrize("condition", [1, 1e5])
+def test_many_quadratics_with_a_dense_root_need_no_start(condition, x64):
+    rng = np.random.default_rng(4)
+    mixing = np.linalg.qr(rng.standard_normal((20, 20)))[0] * np.geomspace(1, 1 / condition, 20)
+    A = mixing @ rng.standard_normal((50, 20, 20)) @ mixing.T
+    b, x = rng.standard_normal((50, 20)) @ mixing.T, rng.standard_normal(20)
+    sol = bkjax.solve(bkjax.Quadratic(A, b, -(A @ x / 2 + b) @ x))
+    assert sol.status == bkjax.Status.CONVERGED
+    assert np.linalg.norm(sol.x - x) < 1e-5

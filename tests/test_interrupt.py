@@ -20,15 +20,20 @@ def interrupt(*_):
     raise KeyboardInterrupt
 
 
-def study(schedule):
+def study(schedule, **options):
     make = lambda key: (ROOTLESS, np.ones(100, "f"))
-    return bkjax.trials(make, 0, 2, schedule=schedule, **ENDLESS)
+    return bkjax.trials(make, 0, 2, schedule=schedule, **ENDLESS | options)
 
 
 @pytest.mark.parametrize(
     "work",
-    [lambda: bkjax.solve(ROOTLESS, **ENDLESS), lambda: study("map"), lambda: study("vmap")],
-    ids=["solve", "map", "vmap"],
+    [
+        lambda: bkjax.solve(ROOTLESS, **ENDLESS),
+        lambda: study("map"),
+        lambda: study("vmap"),
+        lambda: study("map", method=bkjax.Multistart(bkjax.nbk())),
+    ],
+    ids=["solve", "map", "vmap", "a search in trials"],
 )
 def test_ctrl_c_ends_one_long_solve(work, monkeypatch):
     calls, learn = [], Pace.learn

@@ -104,6 +104,13 @@ def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilation
     assert in_turn.error.max() < 0.02
 
 
+def test_trials_that_may_take_long_give_the_same_results():
+    run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 5, mirror=bkjax.Euclidean())
+    brief, long = (run(atol=1.0, max_steps=limit, batch_size=2) for limit in (100, 10**8))
+    assert_array_equal(long.steps, brief.steps)
+    assert_allclose(long.error, brief.error, atol=1e-6)
+
+
 def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, compilations):
     x, sigma = np.float32([3, 0, -1, 0]), np.float32([0.01, 0.03] * 6)
 

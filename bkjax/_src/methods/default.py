@@ -86,20 +86,25 @@ class KaczmarzNewton(Composite):
         return SparseShortcut() if thresholding.pays(task) else None
 
     def choose(self, s: Attempts) -> None:
-        """Try the methods that suit the task, cheapest first. `s` keeps the best result."""
+        """Try the methods that suit the task, cheapest first. `s` keeps the best result.
+
+        `task` is what the types settle. `s.best` is read anew each time, from the best fit so far.
+        """
         task, newton, stepwise, penalised = s.traits, LevenbergMarquardt(), Stepwise(), _Penalised()
-        is_wide, has_lean_fallback = task.m < task.n, s.record.first.is_dense is not None
+        is_wide, stepwise_fits_all = task.m < task.n, s.record.first.is_dense is not None
+
+        # Large problems, whose closest fit would be a poor one.
         if task.is_picture:
             s.attempt(penalised, when=s.best.is_sparse, share=7 / 8)
             s.stop(when=s.best.is_shrunk)
-
-        if task.may_be_ill_posed:  # then a closer fit than the noise allows is a worse one
+        if task.may_be_ill_posed:
             s.attempt(ToTheNoise(), if_ill_posed, when=~s.best.is_sparse, share=7 / 8)
             s.stop(when=s.best.is_solved)
 
-        if task.may_start_dense:  # no zeros are asked for, or the start has few and m ≥ n
-            s.attempt(newton, s.record.point, s.best.starts_dense, 1 - s.best.is_guessed * 0.75)
-            if not task.is_fit:  # once more: with other weights for the rows, or keeping the signs
+        # No zeros are asked for, or the start has few: fit every entry, from the start.
+        if task.may_start_dense:
+            s.attempt(newton, s.record.point, when=s.best.starts_dense, share=s.best.trust)
+            if not task.is_fit:  # once more, with other weights for the rows or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
                 wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}
                 s.attempt(newton, when=crossed | unsolved, share=1 / 2, **wishes)
@@ -108,9 +113,8 @@ class KaczmarzNewton(Composite):
                 s.attempt(newton, least_median, when=s.best.starts_dense)
 
         if task.may_be_sparse:
-            # With many equations it may crawl among dense fits, which a guessed start is not worth.
-            is_brief = s.best.is_guessed & (not is_wide)
-            s.attempt(stepwise, s.record.point, s.best.wants_zeros, 1 - is_brief * 0.75)
+            # Choose a support greedily.
+            s.attempt(stepwise, s.record.point, when=s.best.wants_zeros, share=s.best.trust)
             if task.is_robust:
                 s.attempt(stepwise, when=s.best.is_in_doubt, anneals=True)
                 s.attempt(stepwise, least_median, when=s.best.wants_zeros)
@@ -118,33 +122,38 @@ class KaczmarzNewton(Composite):
                 s.revise(count_effective_size, when=(is_correlated := s.best.has_correlated_noise))
                 s.attempt(stepwise, s.record.point, when=is_correlated)
 
-            starts, is_lost = SPARSE_STARTS, s.best.has_failed & ~s.best.is_in_doubt
+            # If that leaves doubt: with enough equations, the solution may be dense after all.
+            if not is_wide and not stepwise_fits_all:
+                is_untried = s.best.may_be_dense & ~s.best.starts_dense
+                s.attempt(newton, telling, when=is_untried, share=1 / 4)
+                is_unclear = s.best.may_be_dense & ~(s.best.is_in_doubt & s.best.is_convincing)
+                share = 1 - s.best.is_in_doubt * (3 / 4)  # the rest is for the sparse search
+                multistart(s, newton, DENSE_STARTS, when=is_unclear, share=share)
+            if not is_wide and not task.is_small:
+                s.revise(count_rank, when=s.best.may_have_rivals)
+
+            # The 1-norm may find what greed has not.
             if is_wide:
                 s.attempt(stepwise, basis_pursuit, when=s.best.has_failed_greed)
-            elif has_lean_fallback:  # one search serves for dense and sparse solutions
-                starts = dense, *starts
-            else:
-                is_open = (s.best.may_be_dense | is_lost) & ~s.best.starts_dense
-                s.attempt(newton, telling, when=is_open, share=1 / 4)
-                is_open = s.best.may_be_dense & ~s.best.is_convincing
-                is_lost = s.best.has_failed & ~s.best.is_in_doubt
-                multistart(s, newton, DENSE_STARTS, is_open | is_lost, 1 - is_open * 0.75)
-            if not (is_wide or task.is_small):
-                s.revise(count_rank, when=s.best.may_have_rivals)
-            if task.may_shrink:
-                s.attempt(penalised, when=s.best.needs_penalty & (not task.is_picture), share=1 / 2)
-                is_crowded = s.best.is_compressible & ~s.best.is_convincing
-                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_crowded)
-            is_open = s.best.is_in_doubt | (s.best.has_failed & (dense in starts))
-            multistart(s, stepwise, starts, is_open, search=self.search)
             if task.may_shrink and not task.is_picture:
-                # The false minima of a curved F are crowded too, so there the search came first.
-                is_crowded = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
-                s.attempt(penalised, s.record.point, when=is_crowded)
+                s.attempt(penalised, when=s.best.needs_penalty, share=1 / 2)
+            if task.may_shrink:
+                is_unclear = s.best.is_compressible & ~s.best.is_convincing
+                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_unclear)
+
+            # Search from other starts.
+            starts, is_open = SPARSE_STARTS, s.best.is_in_doubt
+            if not is_wide and stepwise_fits_all:
+                starts, is_open = (dense, *starts), is_open | s.best.may_be_dense
+            multistart(s, stepwise, starts, when=is_open, search=self.search)
+            if task.may_shrink and not task.is_picture:
+                # The false minima of a curved F look compressible too, so the search came first.
+                is_real = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
+                s.attempt(penalised, s.record.point, when=is_real)
 
         # Nothing has served: any solution at all.
         if is_wide and task.may_be_sparse:
-            method = stepwise if has_lean_fallback else newton
+            method = stepwise if stepwise_fits_all else newton
             s.attempt(method, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
         if is_wide or not task.may_be_sparse:
             multistart(s, newton, DENSE_STARTS, when=s.best.has_failed)

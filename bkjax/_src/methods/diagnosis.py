@@ -20,6 +20,7 @@ from bkjax._src.methods.task import Task
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
 _MANY = 256  # unknowns: from here on they are likely a picture or a field, and not parameters
+_GUESSED = 1 / 4  # of the steps, for a problem's own start, from which dense fits may only crawl
 _EXACT = 1e-3  # of the data: a forecast this small shows equations that hold but for the penalty
 _MISJUDGED = 2.0  # a stated noise may be too small by this factor, and the fit still be right
 
@@ -63,7 +64,7 @@ class Diagnosis(NamedTuple):
     # Of the start:
     is_sparse: Any  # the mirror asks for zeros
     starts_dense: Any  # the mirror or the start says that the solution has few
-    is_guessed: Any  # the start is the problem's own, so it is no reason to give up on the zeros
+    trust: Any  # the share of the steps that it is worth
     # Of the best fit:
     is_solved: Any
     is_linear: Any
@@ -75,7 +76,7 @@ class Diagnosis(NamedTuple):
     # Of what is left to try:
     wants_zeros: Any
     is_in_doubt: Any  # another start might lead to a better sparse fit
-    may_be_dense: Any  # and so might more entries than `Stepwise` can choose
+    may_be_dense: Any  # so might more entries than `Stepwise` can choose, or only those are wanted
     may_have_rivals: Any  # a root with few zeros is in hand, or a search may soon meet one
     has_failed_greed: Any  # F is linear, and the 1-norm may find what single entries have not
     needs_penalty: Any
@@ -113,10 +114,12 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
     weighted = task.loss.weights(fit.residual / fit.loss_scale) * fit.residual
     is_correlated = task.m >= task.n and criterion.is_correlated(weighted)
     has_failed = _has_failed(task, record, wants_root, wants_zeros)
+    is_roomy = is_in_doubt & ~best.leaves_nothing & ~is_enough & (task.cap >= task.n)
+    is_guessed = task.is_sparse & ~_is_own(task, initial) & (task.m >= task.n)
     diagnosis = Diagnosis(
         is_sparse=task.is_sparse,
         starts_dense=is_dense,
-        is_guessed=task.is_sparse & ~_is_own(task, initial),
+        trust=jnp.where(is_guessed, _GUESSED, 1).astype("float32"),
         is_solved=fit.is_solved,
         is_linear=is_linear,
         is_convincing=score.is_convincing,
@@ -126,7 +129,7 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
         has_correlated_noise=wants_zeros & is_linear & ~is_exact & is_correlated,
         wants_zeros=wants_zeros,
         is_in_doubt=is_in_doubt,
-        may_be_dense=is_in_doubt & ~best.leaves_nothing & ~is_enough & (task.cap >= task.n),
+        may_be_dense=is_roomy | (has_failed & ~is_in_doubt),
         may_have_rivals=task.is_sparse & ~is_dense & has_rivals,
         has_failed_greed=has_failed_greed,
         needs_penalty=(is_linear & is_compressible) | is_unsolved,

@@ -108,4 +108,4 @@ def _kind(array: Any) -> str:
 
 def tested(method: Method) -> Method:
     """The method, with the paper's test unless it has its points judged already."""
-    return _Tested(method) if type(method).answer is Method.answer else method
+    return _Tested(method) if getattr(method.answer, "__func__", None) is Method.answer else method
