@@ -72,6 +72,12 @@ def together(tree: T, unless: Any = ()) -> T:
     return jax.tree.unflatten(structure, leaves)
 
 
+def in_one_kernel(vector: Array) -> list[Array]:
+    """The entries of a short vector. XLA would give each logarithm or quotient in them a kernel."""
+    places = np.arange(len(vector))
+    return _totals([jnp.where(places == place, vector, 0) for place in places])
+
+
 def vector_of(*scalars: Any) -> Array:
     """As `jnp.stack`, but it fuses with the work before it."""
     dtype, size = jnp.result_type(*scalars), len(scalars)
@@ -159,7 +165,8 @@ def all_finite(tree: Any) -> Array:
     result = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            result &= jnp.all(jnp.isfinite(leaf))
+            is_short = jnp.ndim(leaf) == 1 and len(leaf) <= SHORT
+            result &= sums(~jnp.isfinite(leaf))[0] == 0 if is_short else jnp.all(jnp.isfinite(leaf))
     return result
 
 

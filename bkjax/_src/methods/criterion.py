@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.vectors import divide, norm, sums, vector_of
+from bkjax._src.core.vectors import divide, in_one_kernel, norm, sums, vector_of
 from bkjax._src.methods.fit import DEVIATIONS, Fit
 from bkjax._src.methods.newton.model import LinearModel
 from bkjax._src.methods.task import Size, Task
@@ -145,7 +145,7 @@ class Score(NamedTuple):
         unit = jnp.where(unit > 0, unit, 1)
         criterion = Criterion.of(task, fit.data, unit, fit)
         sizes = Size(*(vector_of(count, 0.0) for count in size))
-        cost, idle_cost = criterion.cost(vector_of(1.0, criterion.energy), sizes)
+        cost, idle_cost = in_one_kernel(criterion.cost(vector_of(1.0, criterion.energy), sizes))
         evidence = (idle_cost - cost) * (0.5 / criterion.equations)
         cost += (
             2

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bkjax._src.core.vectors import choose, diagonal, dot, largest, sums, together, vector_of
+from bkjax._src.core.vectors import (
+    choose,
+    diagonal,
+    dot,
+    in_one_kernel,
+    largest,
+    sums,
+    together,
+    vector_of,
+)
 from bkjax._src.core.waits import either, until_still
 from bkjax._src.methods.newton.sweep import sweep_each, sweep_in, sweep_pair
 
@@ -82,11 +91,12 @@ def _step(state: _State, rules: Rules) -> _State:
     square, (entries, groups) = gram[k, k] + blur, _size(chosen & rules.optional, rules, gram.dtype)
     removal, addition = _weakest(gram, chosen, rules), _strongest(gram, chosen, rules)
     is_feasible = removal.gain <= 0
-    cost, if_removed, if_added = rules.cost(
+    costs = rules.cost(
         vector_of(square, square - removal.gain, square - addition.gain),
         vector_of(entries, entries - removal.entries, entries + addition.entries),
         vector_of(groups, groups - 1, groups + 1),
     )
+    cost, if_removed, if_added = in_one_kernel(costs)
     cost = jnp.where(is_feasible, cost, jnp.inf)
     inflations = jnp.where(chosen & rules.optional, -diagonal(gram)[:k], 1)
     here = Subset(jnp.where(chosen[:, None], gram[:k, k:], 0), cost, groups, inflations)
