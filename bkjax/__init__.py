@@ -8,6 +8,7 @@ from bkjax._src.core.module import static
 from bkjax._src.core.status import Status
 from bkjax._src.core.version import __version__ as __version__
 from bkjax._src.losses.base import Loss
+from bkjax._src.losses.binomial import Binomial
 from bkjax._src.losses.normal import Robust, Squared
 from bkjax._src.losses.poisson import Poisson
 from bkjax._src.methods.base import Method
@@ -53,6 +54,7 @@ from bkjax._src.studies.trials import trials
 
 __all__ = [
     "AdaptiveStep",
+    "Binomial",
     "Blocks",
     "Box",
     "ConstantStep",
