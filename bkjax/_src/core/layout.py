@@ -44,13 +44,14 @@ class Layout:
         parts = self.structure.flatten_up_to(tree)
         return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
 
+    def split(self, vector: Array) -> list[Array]:
+        """The flat piece of each leaf."""
+        return jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+
     def unflatten(self, vector: Array) -> Any:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
         leaves = [
             (part if dtype.kind == "c" else part.real).astype(dtype).reshape(shape)
-            for part, shape, dtype in zip(
-                jnp.split(vector, ends), self.shapes, self.dtypes, strict=True
-            )
+            for part, shape, dtype in zip(self.split(vector), self.shapes, self.dtypes, strict=True)
         ]
         return self.structure.unflatten(leaves)
 

@@ -65,7 +65,7 @@ class Shrunk(NamedTuple):
         seen, clear = (task.size(sizes > bar * error).groups for bar in (1, DEVIATIONS))
         is_compressible = seen - clear >= jnp.maximum(MANY, _CROWDED * seen)
         # Columns that are alike hide their entries' errors, and only a few can be told apart.
-        is_alike = end.curvature > INFLATION * end.gain**2 * max(task.n / task.m, 1)
+        is_alike = jnp.mean(end.curvature) > INFLATION * end.gain**2 * max(task.n / task.m, 1)
         is_compressible |= is_alike & (2 * seen > capacity(task))
         fit = model.fit(task, attempt, jnp.zeros_like(model.residual))._replace(
             loss_scale=iterate.loss_scale,

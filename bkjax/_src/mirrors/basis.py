@@ -87,7 +87,8 @@ class InBasis(Mirror):
         """analysis(x), with the zeros that rounding has blurred put back."""
         coefficients = self.analysis(x)
         sizes = jnp.abs(coefficients)
-        return jnp.where(sizes > 16 * jnp.finfo(sizes.dtype).eps * sizes.max(), coefficients, 0)
+        is_blur = sizes <= 16 * jnp.finfo(sizes.dtype).eps * sizes.max()
+        return coefficients - jax.lax.stop_gradient(jnp.where(is_blur, coefficients, 0))
 
     def for_layout(self, layout: Layout) -> Mirror:
         def flat(transform: Callable[[Any], Any]) -> Callable[[Array], Array]:

@@ -13,6 +13,7 @@ from bkjax._src.mirrors.penalty import Prox
 
 _ROUND = 4  # turns between looks at the duality gap, which cost about as much as two
 _MOST_TURNS = 32  # in one prox. The next goes on from it, so the turns add up over the steps
+_RIPPLE = 2.0  # roundings of its terms, by which an entry differs from an equal neighbour
 
 
 def differences(x: Array) -> Array:
@@ -36,32 +37,49 @@ def confine(field: Array) -> Array:
     return field * lax.rsqrt(jnp.maximum(square_lengths(field), 1))[None]
 
 
+def dual_rates(curvature: Array) -> Array:
+    """A safe step for each entry's vector, from row sums (Pock and Chambolle, 2011)."""
+    ease = 1 / jnp.atleast_1d(curvature)
+    pairs = (ease + _pad(ease, axis, -1, 1) for axis in range(ease.ndim))
+    return 2 * _rate(ease[None]) / functools.reduce(jnp.maximum, pairs)
+
+
 def denoise(
-    z: Array, amount: Array, field: Array, near: Array, project: Callable[[Array], Array]
+    z: Array,
+    weight: Array,
+    curvature: Array,
+    field: Array,
+    near: Array,
+    project: Callable[[Array], Array],
 ) -> Prox:
-    """The x that minimises ½‖x − z‖² + amount · TV(x) among allowed points, and its dual field.
+    """The allowed x that minimises ½ Σ curvature · |x − z|² + weight · TV(x), and its dual field.
 
     These are the accelerated projections of Beck and Teboulle (2009), from the given field. They
     end once the duality gap shows that x is closer to the minimiser than to `near`.
     """
-    rate, eps = divide(_rate(field), amount), jnp.finfo(amount.dtype).eps
+    amount, rates = weight / curvature, divide(dual_rates(curvature), weight)[None]
     primal = lambda field: project(z - amount * gather(field).reshape(z.shape))
+    # Rounding leaves ripples on what should be flat. They are no part of the value or the gap.
+    terms = jnp.abs(z) + amount * lengths(field).reshape(z.shape)
+    ripples = _RIPPLE * jnp.finfo(amount.dtype).eps * jnp.sum(terms)
 
     def turn(_: Array, carry: Any) -> Any:
         field, ahead, x, count = carry
-        new = confine(ahead + rate * differences(x))
-        ahead = new + _momentum(count, amount) * (new - field)
+        new = confine(ahead + rates * differences(x))
+        ahead = new + _momentum(count, weight) * (new - field)
         return new, ahead, primal(ahead), count + 1
 
     def round_of_turns(carry: Any) -> Any:
         field, *_ = turns = lax.fori_loop(0, _ROUND, turn, carry[0])
         steps = differences(x := primal(field))
         sizes, along = lengths(steps), add_up((jnp.conj(field) * steps).real)
-        value, gap, stride = sums(*map(jnp.ravel, (sizes, sizes - along, squares(x - near))))
-        is_rough = (2 * amount * gap > stride) & (gap > eps * value)
-        return turns, Prox(x, field, value, gap), is_rough & (turns[-1] < _MOST_TURNS)
+        parts = sizes, sizes - along, curvature * squares(x - near)
+        value, gap, stride = sums(*map(jnp.ravel, parts))
+        is_rough = (2 * weight * gap > stride) & (gap > jnp.finfo(gap.dtype).eps * value)
+        prox = Prox(x, field, *(jnp.maximum(total - ripples, 0) for total in (value, gap)))
+        return turns, prox, is_rough & (turns[-1] < _MOST_TURNS)
 
-    zero = jnp.zeros_like(amount)
+    zero = jnp.zeros_like(weight)
     start = (field, field, primal(field), 0), Prox(z, field, zero, zero), True
     return lax.while_loop(lambda carry: carry[-1], round_of_turns, start)[1]
 

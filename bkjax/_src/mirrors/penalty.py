@@ -1,5 +1,6 @@
 """What a mirror tells a proximal method: its penalty, without the quadratic term, and the prox."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,40 +8,71 @@ from jax import Array
 
 from bkjax._src.core.vectors import divide, squares
 from bkjax._src.mirrors.base import Mirror
-from bkjax._src.mirrors.chart import Chart, chart_of
+from bkjax._src.mirrors.chart import Chart, Map, chart_of
 
 
 class Prox(NamedTuple):
-    """The minimiser x of ½‖x − z‖² + amount · R(x), or an approximation to it."""
+    """The x that minimises ½ Σ curvature · |x − z|² + weight · R(x), or an approximation to it."""
 
     x: Array
     dual: Any  # from which the next prox may start
     value: Array  # R(x)
-    gap: Array  # times the amount, it bounds how far the minimum has been missed
+    gap: Array  # times the weight, it bounds how far the minimum has been missed
+
+
+class Lasso(NamedTuple):
+    """Ways to move from x along which R is Σ λ · size, so that Newton's method applies."""
+
+    point: Array  # x, in coordinates along them
+    lam: Array
+    low: Array
+    high: Array
+    magnitude: Map | None  # as in a `Chart`
+    push: Map  # from a change of the point to that of x; it is linear
+    pull: Map  # its transpose
+    moved: Callable[[Array], Array]  # x after such a change, with its zeros and bounds exact
+    is_whole: Array | bool  # x can move in no other way
 
 
 class Penalty:
-    """R(x) = S(x) + ‖D x‖ within bounds, on a flat x. A mirror offers one by `as_penalty()`.
+    """R(x) = S(x) + ‖D x‖ within bounds. A mirror offers one by `as_penalty()`.
 
-    S has a prox in closed form. D is linear, and the norm is met through a dual variable that is
-    confined to the unit ball of the dual norm. By default there is no such second term.
+    Here x is the flat vector of coefficients in an orthonormal basis, which `encode` gives. S has a
+    prox in closed form. D is linear, and the norm is met through a dual variable that is confined
+    to the unit ball of the dual norm. By default there is no such second term.
     """
 
-    is_zero: Array | bool = False  # so that only the bounds are left
+    is_free: Array  # the entries on which R does not depend
+
+    def encode(self, unknowns: Array) -> Array:
+        return unknowns
+
+    def decode(self, x: Array) -> Array:
+        return x
 
     def project(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         raise NotImplementedError
 
     def shrink(self, z: Array, amount: Array) -> Array:
-        """The prox of amount · S within the bounds."""
+        """The prox of S within the bounds. `amount` is the weight over the curvature."""
         raise NotImplementedError
 
-    def prox(self, z: Array, amount: Array, dual: Any, near: Array) -> Prox:
-        """The prox of amount · R, from the dual variable of an earlier one.
+    def prox(self, z: Array, weight: Array, curvature: Array, dual: Any, near: Array) -> Prox:
+        """The prox of R, from the dual variable of an earlier one.
 
         If it takes iterations, its error should be small beside its distance from `near`.
         """
+        raise NotImplementedError
+
+    def metric(self, wanted: Array, least: Array) -> Array:
+        """The curvatures that the prox can take, for the ones that F suggests.
+
+        With `least`, the weight alone would move an entry by the size of x in one step.
+        """
+        raise NotImplementedError
+
+    def as_lasso(self, x: Array) -> Lasso:
         raise NotImplementedError
 
     def free_part(self, x: Array) -> Array:
@@ -55,6 +87,10 @@ class Penalty:
         """Dᵀ dual."""
         return 0.0
 
+    def dual_rates(self, curvature: Array) -> Any:
+        """Steps for the dual variable that are safe at a weight of 1."""
+        return ()
+
     def confine(self, dual: Any) -> Any:
         """The nearest point of the unit ball."""
         return dual
@@ -64,26 +100,51 @@ class _Separable(Penalty):
     """Σ λ · size over a chart's coefficients, with the positive λ rescaled to a mean of 1."""
 
     def __init__(self, chart: Chart) -> None:
-        self.chart, self.is_zero = chart, ~jnp.any(chart.lam > 0)
+        self.chart, self.is_free = chart, chart.lam == 0
         self.lam = divide(chart.lam * jnp.sum(chart.lam > 0), jnp.sum(chart.lam))
-        self.encode, self.decode = chart.encode or (lambda x: x), chart.decode or (lambda x: x)
+
+    def encode(self, unknowns: Array) -> Array:
+        return self.chart.encode(unknowns) if self.chart.encode else unknowns
+
+    def decode(self, x: Array) -> Array:
+        return self.chart.decode(x) if self.chart.decode else x
 
     def project(self, x: Array) -> Array:
-        return x if self.chart.project is None else self.decode(self.chart.project(self.encode(x)))
+        return self.chart.project(x) if self.chart.project else x
 
     def shrink(self, z: Array, amount: Array) -> Array:
-        return self.prox(z, amount, (), z).x
+        return self.chart.with_lam(amount * self.lam).primal(z)
+
+    def prox(self, z: Array, weight: Array, curvature: Array, dual: Any, near: Array) -> Prox:
+        x = self.shrink(z, weight / curvature)
+        value = jnp.sum(self.lam * shares(x, self.chart.magnitude))
+        return Prox(x, dual, value, jnp.zeros_like(value))
+
+    def metric(self, wanted: Array, least: Array) -> Array:
+        if (magnitude := self.chart.magnitude) is None:
+            return wanted
+        means = (magnitude(jnp.sqrt(wanted)) / magnitude(jnp.ones_like(wanted))) ** 2
+        return jnp.where(self.is_free, wanted, means)  # a group shrinks as a whole
+
+    def as_lasso(self, x: Array) -> Lasso:
+        far, same = jnp.full(x.shape, jnp.finfo(x.dtype).max ** 0.5 / 4), lambda change: change
+        low, high = (self.project(end.astype(x.dtype)).real for end in (-far, far))
+        magnitude = self.chart.magnitude or (jnp.abs if jnp.iscomplexobj(x) else None)
+        is_whole = self.chart.project is None or not jnp.iscomplexobj(x)
+
+        def moved(change: Array) -> Array:
+            inside = jnp.where(change.real <= low - x.real, low, x + change)
+            return self.project(jnp.where(change.real >= high - x.real, high, inside))
+
+        return Lasso(x, self.lam, low, high, magnitude, same, same, moved, is_whole)
 
     def free_part(self, x: Array) -> Array:
-        return self.decode(jnp.where(self.lam == 0, self.encode(x), 0))
+        return jnp.where(self.is_free, x, 0)
 
-    def prox(self, z: Array, amount: Array, dual: Any, near: Array) -> Prox:
-        shrunk = self.chart.with_lam(amount * self.lam).primal(self.encode(z))
-        sizes = jnp.abs(shrunk)
-        if self.chart.magnitude is not None:  # the entries of a group share its size between them
-            sizes = divide(squares(shrunk), self.chart.magnitude(shrunk))
-        value = jnp.sum(self.lam * sizes)
-        return Prox(self.decode(shrunk), dual, value, jnp.zeros_like(value))
+
+def shares(x: Array, magnitude: Map | None) -> Array:
+    """The size of each group, shared between its entries."""
+    return jnp.abs(x) if magnitude is None else divide(squares(x), magnitude(x))
 
 
 def penalty_of(mirror: Mirror) -> Penalty | None:

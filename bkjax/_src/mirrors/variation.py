@@ -1,6 +1,5 @@
 """Total variation, for pictures and other signals that are flat in pieces."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +15,7 @@ from bkjax._src.core.vectors import divide, inner
 from bkjax._src.mirrors import differences as grid
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.box import bound_requirements
-from bkjax._src.mirrors.penalty import Penalty, Prox
+from bkjax._src.mirrors.variation_penalty import Variation, by_array
 
 # λ in mean differences between neighbours. For a photograph, that is about its contrast.
 _STRENGTH = 10.0
@@ -104,11 +103,11 @@ class TotalVariation(Mirror):
         )
         return replace(self, low=low, high=high, _layout=layout)
 
-    def as_penalty(self) -> "_Variation":
+    def as_penalty(self) -> Variation:
         assert self._layout is not None
-        return _Variation(self._layout, self.low, self.high)
+        return Variation(self._layout, self.low, self.high)
 
-    def _flat(self, x: Any) -> tuple["_Variation", Array]:
+    def _flat(self, x: Any) -> tuple[Variation, Array]:
         """The penalty and a flat x, whether or not `solve` has flattened them."""
         if self._layout is not None:
             return self.as_penalty(), x
@@ -119,62 +118,12 @@ class TotalVariation(Mirror):
     def _each(self, function: Callable[..., Array], x: Any) -> Any:
         """`function(array, project)` for each array of x."""
         penalty, flat = self._flat(x)
-        result = penalty.join(list(map(function, penalty.split(flat), penalty.projections)))
+        result = penalty.join([function(a, part.project) for part, a in penalty.pairs(flat)])
         return penalty.layout.unflatten(result) if self._layout is None else result
 
 
-class _Variation(Penalty):
-    """TV(x). Its dual variable has a field of vectors for each array of x."""
-
-    def __init__(self, layout: Layout, low: Array, high: Array) -> None:
-        self.layout = layout
-        bounds = zip(_by_array(layout, low), _by_array(layout, high), strict=True)
-        self.projections = [functools.partial(_clip, *pair) for pair in bounds]
-
-    def split(self, x: Array) -> list[Array]:
-        return jax.tree.leaves(self.layout.unflatten(x))
-
-    def join(self, arrays: Any) -> Array:
-        return self.layout.flatten(self.layout.structure.unflatten(arrays))
-
-    def project(self, x: Array) -> Array:
-        return self.join([f(a) for f, a in zip(self.projections, self.split(x), strict=True)])
-
-    def shrink(self, z: Array, amount: Array) -> Array:
-        return self.project(z)
-
-    def prox(self, z: Array, amount: Array, dual: Any, near: Array) -> Prox:
-        parts = zip(self.split(z), dual, self.split(near), self.projections, strict=True)
-        results = [grid.denoise(array, amount, field, x, f) for array, field, x, f in parts]
-        arrays, fields, values, gaps = zip(*results, strict=True)
-        return Prox(self.join(arrays), list(fields), *map(grid.add_up, (values, gaps)))
-
-    def free_part(self, x: Array) -> Array:
-        return self.join([jnp.full_like(array, jnp.mean(array)) for array in self.split(x)])
-
-    def to_dual(self, x: Array) -> list[Array]:
-        return list(map(grid.differences, self.split(x)))
-
-    def from_dual(self, dual: Any) -> Array:
-        return self.join(list(map(grid.gather, dual)))
-
-    def confine(self, dual: Any) -> list[Array]:
-        return list(map(grid.confine, dual))
-
-
-def _by_array(layout: Layout, bound: Array) -> list[Array]:
-    """A flat bound, as one for each array of x."""
-    if not bound.ndim:
-        return [bound] * len(layout.shapes)
-    return [leaf.real for leaf in jax.tree.leaves(layout.unflatten(bound.astype(layout.dtype)))]
-
-
-def _clip(low: Array, high: Array, x: Array) -> Array:
-    return x if jnp.iscomplexobj(x) else jnp.clip(x, low, high)
-
-
 def _complex_requirements(layout: Layout, low: Array, high: Array) -> Iterator[Requirement]:
-    parts = zip(layout.dtypes, _by_array(layout, low), _by_array(layout, high), strict=True)
+    parts = zip(layout.dtypes, by_array(layout, low), by_array(layout, high), strict=True)
     for dtype, least, most in parts:
         if dtype.kind == "c":
             yield (least == -np.inf) & (most == np.inf), _COMPLEX

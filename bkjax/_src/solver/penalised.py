@@ -25,7 +25,7 @@ from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import is_success
 from bkjax._src.methods.base import Penalised
-from bkjax._src.methods.proximal.iteration import ProximalGradient
+from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.solver.call import Call
 
@@ -65,15 +65,18 @@ def _fixed_point(call: Call, weight: Array, found: _Found) -> Point:
 @full_precision()
 def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tuple[Point, Point]:
     call, weight, found = primals
-    point = _fixed_point(*primals)  # which a derivative of higher order must follow too
+    answer = _fixed_point(*primals)  # which a derivative of higher order must follow too
     leaves, structure = jax.tree.flatten(_varying(call, weight))
     dots = enumerate(jax.tree.leaves(_varying(*tangents[:2])))
     data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
     if not data_dot:
-        return point, jax.tree.map(jnp.zeros_like, point)
+        return answer, jax.tree.map(jnp.zeros_like, answer)
+    found = _closer(*lax.stop_gradient(primals))
+    x, dual = _fixed_point(call, weight, found)
+    penalty = Objective(call.given_task()).penalty
     # A problem's own fast Jacobian need not be differentiable.
     mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
-    flat, unflatten = _as_real_vector(point)
+    flat, unflatten = _as_real_vector((penalty.encode(x), dual))
 
     def step_of(data: dict[int, Array]) -> _Step:
         parts, weight = jax.tree.unflatten(
@@ -96,7 +99,21 @@ def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tupl
         change += direct * jnp.nan_to_num(
             by_scale / (scale - jax.jvp(step.scale, [flat], [by_scale])[1])
         )
-    return point, unflatten(change)
+    x_dot, dual_dot = unflatten(change)
+    return answer, (penalty.decode(x_dot), dual_dot)
+
+
+def _closer(call: Call, weight: Array, found: _Found) -> _Found:
+    """The fit, as close as a derivative needs it. That depends on just which entries are flat."""
+    import os
+
+    task = call.given_task()
+    task = task.replace(given_rtol=float(os.environ["RT"]), max_steps=int(os.environ["MS"]))
+    result = refit(task, weight, *found.point, found.is_valid)
+    jax.debug.print("refit {}", result.status)
+    assert result.penalised is not None
+    end = result.penalised
+    return _Found((result.x, end.dual), end.curvature, found.is_valid)
 
 
 def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:
@@ -104,7 +121,7 @@ def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:
 
 
 class _Step:
-    """T, on one real vector. p is multiplied by a length, so that it has the units of x."""
+    """T, on one real vector. Here x is in the penalty's basis."""
 
     def __init__(
         self,
@@ -114,22 +131,22 @@ class _Step:
         unflatten: Callable[[Array], Point],
     ) -> None:
         self.objective, self.curvature, self.unflatten = objective, curvature, unflatten
-        self.amount = weight / curvature
-        self.length = lax.stop_gradient(jnp.where(self.amount > 0, self.amount, 1))
+        self.amount, self.rates = weight / curvature, objective.penalty.dual_rates(curvature)
+        self.weight = lax.stop_gradient(jnp.where(weight > 0, weight, 1))
 
     def __call__(self, flat: Array, scale: Array) -> Array:
         return self._outer(self._inner(flat, scale))
 
     def scale(self, flat: Array) -> Array:
-        return self.objective.scale(self.objective.system.residual(self.unflatten(flat)[0]))
+        return self.objective.scale(self.objective.residual(self.unflatten(flat)[0]))
 
     def _inner(self, flat: Array, scale: Array) -> Array:
         objective, (x, dual) = self.objective, self.unflatten(flat)
-        residual, jacobian = objective.system.linearize(x)
+        residual, jacobian = objective.linearize(x)
         gradient = jacobian.rmatvec(objective.terms(residual, scale, False)[1])
         z = x - gradient / self.curvature - self.amount * objective.penalty.from_dual(dual)
-        steps = objective.penalty.to_dual(x)
-        return _flatten((z, jax.tree.map(lambda p, d: p + d / self.length, dual, steps)))
+        ascend = lambda p, rate, step: p + rate * step / self.weight
+        return _flatten((z, jax.tree.map(ascend, dual, self.rates, objective.penalty.to_dual(x))))
 
     def _outer(self, flat: Array) -> Array:
         penalty, (z, dual) = self.objective.penalty, self.unflatten(flat)
@@ -142,9 +159,11 @@ class _Step:
         push = lambda change: outward(inward(change))
         pull = lambda change: jax.linear_transpose(push, flat)(change)[0]
         x, dual = self.unflatten(jnp.zeros_like(flat))
-        is_dual = _flatten((x, jax.tree.map(_every_part, dual))) != 0
-        signs = jnp.where(is_dual, -1, 1).astype(flat.dtype)
-        units = jnp.where(is_dual, self.length, 1)
+        sizes = jax.tree.map(lambda rate: -self.weight * lax.rsqrt(rate), self.rates)
+        signed = _flatten(
+            jax.tree.map(_in_every_part, (x, dual), (jnp.sqrt(self.curvature), sizes))
+        )
+        signs, units = jnp.sign(signed), jnp.abs(signed)  # in which the system is symmetric
         eps = self.objective.eps
 
         def operator(change: Array) -> Array:
@@ -167,8 +186,8 @@ class _Step:
         return lambda side: lax.custom_linear_solve(lambda v: v - push(v), side, forward, reverse)
 
 
-def _every_part(zeros: Array) -> Array:
-    return zeros + (1 + 1j if jnp.iscomplexobj(zeros) else 1)
+def _in_every_part(zeros: Array, values: Array) -> Array:
+    return zeros + values * (1 + 1j if jnp.iscomplexobj(zeros) else 1)
 
 
 def _parts(point: Point) -> list[Any]:

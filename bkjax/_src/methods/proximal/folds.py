@@ -41,7 +41,7 @@ def deal(objective: Objective, x: Array, key: Array) -> Array:
 
 def _leverage(objective: Objective, x: Array) -> Array:
     """About how many of the directions that the penalty leaves free each equation settles."""
-    residual, jacobian = objective.system.linearize(x)
+    residual, jacobian = objective.linearize(x)
     weights = objective.loss.weights(residual / objective.scale(residual))
 
     def add_probe(salt: Array, total: Array) -> Array:

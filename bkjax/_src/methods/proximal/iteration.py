@@ -1,7 +1,7 @@
 """The loss plus a weight times the mirror's penalty, by accelerated proximal gradient steps."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,28 +13,50 @@ from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose
 from bkjax._src.core.waits import once
-from bkjax._src.methods.base import Method, Penalised, Result, first_status
+from bkjax._src.methods.base import Method, Penalised, Result, Run, first_status, iterate
 from bkjax._src.methods.initial import first_point, offers_starts
+from bkjax._src.methods.proximal.challenge import challenge
 from bkjax._src.methods.proximal.descent import Descent
 from bkjax._src.methods.proximal.folds import PARTS
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.path import Path
-from bkjax._src.methods.proximal.progress import Progress
+from bkjax._src.methods.proximal.scaling import Scaling
 from bkjax._src.methods.task import Task
 
-_LEEWAY = 2.0  # by which the error may rise in the closing step, since rounding makes it uneven
+_RTOL = 3e-3  # of the error; from here on, a picture changes by hundredths of a decibel
+_ROUGH_RTOL = 0.1  # will do where the dtype can resolve no less
 _ROUGH_STEPS = 40  # on the loss's rough form, which leaves a poor start sooner than the loss does
+_FIRST, _LATER = 64, 4  # a slow fit is challenged after so many steps, and so many times as many
+_PAUSE = 8  # steps after a challenge that was of no use
+_FEWEST, _MOST = 16, 4096  # turns of a challenge. They double while it pays, or nothing else does
+
+
+class _Plan(NamedTuple):
+    """When to challenge the fit. Its steps are counted from `began`."""
+
+    began: Array
+    earliest: Array  # if it seems to have ended
+    latest: Array
+    turns: Array
+
+    @classmethod
+    def at(cls, index: Array) -> "_Plan":
+        return cls(index, index, index + _FIRST, jnp.int32(_FEWEST))
 
 
 class _State(NamedTuple):
     descent: Descent  # on all equations; while the weight is being chosen, that of the first fold
+    scaling: Scaling
     path: Path | None
     weight: Array
     score: Array
-    progress: Progress
-    is_blind: Array  # the Jacobian is zero at the start
-    closing: Array  # the status that the next step is to confirm, or RUNNING
+    plan: _Plan
     status: Array
+
+    @classmethod
+    def at(cls, descent: Descent, weight: Array) -> "_State":
+        plan, running = _Plan.at(jnp.int32(0)), jnp.int32(RUNNING)
+        return cls(descent, Scaling.none(descent.x), None, weight, descent.error, plan, running)
 
     @property
     def done(self) -> Array:
@@ -83,91 +105,140 @@ class ProximalGradient(Method):
 
     def init(self, task: Task) -> _State:
         objective = Objective(task)
-        start = objective.penalty.project(_start(task))
-        gain, data = objective.probe(start)
-        # The mean curvature along the axes, which the first steps correct.
-        descent = Descent.at(objective, start, jnp.where(gain > 0, gain**2, 1))
-        never, status, path = descent.error, jnp.int32(RUNNING), None
-        if self.weight is None:
-            path = Path.of(objective, descent, gain, data, task.key)
-            is_too_few = jnp.sum(objective.used) < PARTS
-            weight, status = path.now.weight, first_status((is_too_few, Status.INVALID_INPUT))
-        else:
-            weight = jnp.asarray(one_number(self.weight, "weight"), objective.dtype)
-        progress, running = Progress.at(jnp.int32(0), objective.dtype), jnp.int32(RUNNING)
-        return _State(descent, path, weight, never, progress, gain == 0, running, status)
+        start = objective.penalty.project(objective.penalty.encode(_start(task)))
+        descent = Descent.at(objective, start)
+        if self.weight is not None:
+            return _State.at(descent, jnp.asarray(one_number(self.weight, "weight"), task.dtype))
+        path = Path.of(objective, descent, *objective.probe(start), task.key)
+        status = first_status((jnp.sum(objective.used) < PARTS, Status.INVALID_INPUT))
+        return _State.at(descent, path.now.weight)._replace(path=path, status=status)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
-        if state.path is None:
-            return self._fit(task, state, index)
-        weight, is_chosen = state.path.best.weight, state.path.is_over
-        state = once(~is_chosen, lambda state: _explore(task, state, index), state)
-        return once(is_chosen, lambda it: self._fit(task, it._replace(weight=weight), index), state)
-
-    def _fit(self, task: Task, state: _State, index: Array) -> _State:
-        """A step on all equations."""
-        objective, before = Objective(task), state.descent
-        is_rough, is_last_rough = _roughness(objective, index)
-        seen = objective.evaluate(before.trial, before.sample.scale, is_rough)
-        descent = before.step(objective, seen, state.weight)
-
-        progress = state.progress.after(task, descent, index)
-        verdict = jnp.where(is_rough, RUNNING, progress.verdict(task, descent, index))
-        # Only a point without momentum has the zeros that the prox gives, so one more step is due.
-        is_closing = state.closing != RUNNING
-        is_confirmed = is_closing & (descent.error <= _LEEWAY * before.error) | descent.is_root
-        status = first_status(
-            (descent.sample.residual_norm == jnp.inf, Status.NON_FINITE),
-            (state.is_blind & (descent.sample.misfit > 0), Status.ZERO_GRADIENT),
-            (~jnp.isfinite(descent.curvature), Status.NON_FINITE),
-            (is_closing & is_confirmed, state.closing),
-        )
-        may_coast = (verdict == RUNNING) & (index + 1 < task.max_steps)
-        return state._replace(
-            descent=descent.coasting(may_coast).forgetting(is_last_rough),
-            score=jnp.full_like(state.score, jnp.inf),
-            progress=progress,
-            closing=verdict,
-            status=status,
-        )
+        is_fitting, descent, plan = jnp.array(True), state.descent, state.plan
+        if state.path is not None:
+            is_fitting = state.path.is_over
+            state = state._replace(
+                weight=jnp.where(is_fitting, state.path.best.weight, state.weight)
+            )
+        has_ended = (descent.error <= _rtol(task)) | descent.is_still
+        is_due = index >= jnp.where(has_ended, plan.earliest, plan.latest)
+        is_due &= is_fitting & descent.is_accepted & ~_roughness(Objective(task), index)[0]
+        is_stale = state.scaling.is_stale(descent.curvature) | (is_fitting & (index == plan.began))
+        state = once(is_stale | is_due, lambda it: _rescale(task, it), state)
+        state = once(is_due, lambda it: _challenge(task, it, index), state)
+        if state.path is not None:
+            state = once(~is_fitting, lambda it: _explore(task, it, index), state)
+        return once(is_fitting & ~state.done, lambda it: _fit(task, it, index), state)
 
     def answer(self, task: Task, state: _State) -> Result:
         descent, sample, status = state.descent, state.descent.sample, state.status
-        forecast, gain = jnp.sqrt(2 * jnp.abs(descent.value)), jnp.sqrt(descent.curvature)
+        curvature, x = (
+            descent.curvature * state.scaling.metric,
+            Objective(task).penalty.decode(sample.x),
+        )
+        forecast, gain = jnp.sqrt(2 * jnp.abs(descent.value)), jnp.sqrt(jnp.mean(curvature))
         if state.path is not None:  # the fit is sound, but a lower weight may be better
             is_doubtful = state.path.is_cut_short & (status == int(Status.FITTED))
             status = jnp.where(is_doubtful, RUNNING, status)
             forecast, gain = state.path.forecast, state.path.gain
         measures = state.weight, state.score, forecast, gain
         return Result(
-            x=sample.x,
-            dual=task.mirror.dual(sample.x),
+            x=x,
+            dual=task.mirror.dual(x),
             residual_norm=sample.residual_norm,
             tolerance=jnp.zeros_like(state.weight),
             block_size=jnp.int32(task.system.equations),
             status=status,
             loss_scale=sample.scale,
-            penalised=Penalised(*measures, descent.curvature, descent.dual),
+            penalised=Penalised(*measures, curvature, descent.dual),
         )
+
+
+def refit(task: Task, weight: Array, x: Array, dual: Any, is_wanted: Array) -> Result:
+    """Go on from an answer and the dual variable of its prox, to the task's tolerance."""
+    method, objective = ProximalGradient(weight), Objective(task)
+    descent = Descent.at(objective, objective.penalty.encode(x))._replace(dual=dual)
+    run = Run.of(_State.at(descent, weight), None, is_wanted)
+    return method.answer(task, iterate(method, task, run, lambda log, *_: log, None).state)
+
+
+def _fit(task: Task, state: _State, index: Array) -> _State:
+    """A step on all equations."""
+    objective, before = Objective(task), state.descent
+    is_rough, is_last_rough = _roughness(objective, index)
+    seen = objective.evaluate(before.trial, before.sample.scale, is_rough)
+    descent = before.step(objective, seen, state.weight, state.scaling.metric)
+    is_lost = (descent.sample.residual_norm == jnp.inf) | ~jnp.isfinite(descent.curvature)
+    is_blind = (index == 0) & ~jnp.any(state.scaling.squares != 0) & (descent.sample.misfit > 0)
+    # Only a point without momentum has the zeros that the prox gives, so the last one has none.
+    descent = descent.coasting(index + 1 < task.max_steps).forgetting(is_last_rough)
+    status = first_status((is_lost, Status.NON_FINITE), (is_blind, Status.ZERO_GRADIENT))
+    return state._replace(descent=descent, score=jnp.full_like(state.score, jnp.inf), status=status)
+
+
+def _challenge(task: Task, state: _State, index: Array) -> _State:
+    """Try to beat the fit. End it if that fails, and take the better point if that pays."""
+    descent, plan, rtol = state.descent, state.plan, _rtol(task)
+    found = challenge(
+        Objective(task), descent.x, state.weight, state.scaling.squares, rtol, plan.turns
+    )
+    pays = found.is_beaten & (found.gain > 2 * found.turns * descent.pace)
+    is_stuck = descent.is_still & ~pays & (plan.turns >= _MOST)
+    tolerance = jnp.where(is_stuck & (task.given_rtol is None), _ROUGH_RTOL, rtol)
+    is_fitted = found.is_minimum | (~found.is_beaten & (descent.error <= tolerance))
+    status = first_status(
+        (is_fitted, Status.FITTED),
+        (is_stuck & descent.is_barred, Status.NON_FINITE),
+        (is_stuck, Status.PRECISION),
+    )
+    sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
+    moved = descent._replace(sample=sample).moved(found.x)
+    plan = plan._replace(
+        earliest=index + jnp.where(pays, 1, _PAUSE),
+        latest=jnp.where(pays, index + 2, plan.began + _LATER * (index - plan.began) + _PAUSE),
+        turns=jnp.where(pays | descent.is_still, jnp.minimum(2 * plan.turns, _MOST), plan.turns),
+    )
+    return state._replace(
+        descent=choose(pays | is_fitted, moved, descent), plan=plan, status=status
+    )
+
+
+def _rescale(task: Task, state: _State) -> _State:
+    descent, path = state.descent, state.path
+    scaling = state.scaling.renewed(
+        Objective(task), descent.sample.x, state.weight, descent.curvature
+    )
+    if path is not None:
+        curvatures = jnp.full_like(path.folds.curvature, scaling.curvature)
+        path = path._replace(folds=path.folds._replace(curvature=curvatures))
+    return state._replace(
+        descent=descent._replace(curvature=scaling.curvature),
+        scaling=scaling,
+        path=path,
+    )
 
 
 def _explore(task: Task, state: _State, index: Array) -> _State:
     """A step along the path of weights."""
     assert state.path is not None
-    objective = Objective(task)
-    stepped = state.path.step(objective, *_roughness(objective, index))
-    lower = lambda path: path.lowered(objective, index, task.max_steps)
+    objective, metric = Objective(task), state.scaling.metric
+    stepped = state.path.step(objective, metric, *_roughness(objective, index))
+    lower = lambda path: path.lowered(objective, metric, index, task.max_steps)
     path = lax.cond(stepped.is_due(index, task.max_steps), lower, lambda path: path, stepped)
-    best = path.best.descent.coasting(jnp.array(False)).forgetting(jnp.array(True))
+    best = path.best.descent.moved(path.best.descent.x)
     is_lost = jnp.any(path.folds.sample.residual_norm == jnp.inf)
     return state._replace(
         descent=choose(path.is_over, best, stepped.first_fold),
         path=path,
         weight=stepped.now.weight,
         score=stepped.now.mean,
-        progress=Progress.at(index + 1, objective.dtype),
+        plan=_Plan.at(index + 1),
         status=first_status((is_lost, Status.NON_FINITE)),
     )
+
+
+def _rtol(task: Task) -> Array:
+    return jnp.asarray(_RTOL if task.given_rtol is None else task.given_rtol, task.dtype)
 
 
 def _start(task: Task) -> Array:

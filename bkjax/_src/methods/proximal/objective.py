@@ -10,6 +10,7 @@ from bkjax._src.core.vectors import norm, norms
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.penalty import penalty_of
+from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian
 
 
 class Sample(NamedTuple):
@@ -29,7 +30,10 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    """½ Σ ρ(Fᵢ(x)) + weight · R(x), for a task whose mirror has a penalty R."""
+    """½ Σ ρ(Fᵢ(x)) + weight · R(x), for a task whose mirror has a penalty R.
+
+    Here, and in all of this folder, x is in the penalty's basis.
+    """
 
     def __init__(self, task: Task) -> None:
         penalty = penalty_of(task.mirror)
@@ -50,11 +54,20 @@ class Objective:
     def has_rough_form(self) -> bool:
         return type(self.loss).rough_residual is not Loss.rough_residual
 
+    def residual(self, x: Array) -> Array:
+        return self.system.residual(self.penalty.decode(x))
+
+    def linearize(self, x: Array) -> tuple[Array, Jacobian]:
+        residual, jacobian = self.system.linearize(self.penalty.decode(x))
+        push = lambda change: jacobian.matvec(self.penalty.decode(change))
+        pull = lambda coefficients: self.penalty.encode(jacobian.rmatvec(coefficients))
+        return residual, OperatorJacobian(push, pull, x, residual)
+
     def evaluate(
         self, x: Array, last_scale: Array, is_rough: Array, fitted: Array | None = None
     ) -> Evaluation:
         """One evaluation of F and one product with Jᵀ. `fitted` marks the equations that count."""
-        residual, jacobian = self.system.linearize(x)
+        residual, jacobian = self.linearize(x)
         only = lambda values: values if fitted is None else jnp.where(fitted, values, 0)
         scale = self.scale(residual)
         roots, slopes = self.terms(residual, scale, is_rough)
@@ -95,13 +108,14 @@ class Objective:
         """The rms of the gradient that noise of size 1 would cause at x, and the rms of the data.
 
         The size of the data is that of the residual, and of the part that x explains already.
-        Both are 0 if F or its derivative is not finite.
+        Free entries do not count, unless all are. Both are 0 if F or its derivative is not finite.
         """
-        residual, jacobian = self.system.linearize(x)
+        residual, jacobian = self.linearize(x)
         scale = self.scale(residual)
         noise = self.loss.weights(residual / scale) * hash_uniform((self.m,), self.dtype)
-        response, length = norms(jacobian.rmatvec(noise), x)
-        gain = response / x.size**0.5
+        counts = jnp.broadcast_to(~self.penalty.is_free | jnp.all(self.penalty.is_free), x.shape)
+        response, length = norms(counts * jacobian.rmatvec(noise), counts * x)
+        gain = response / jnp.sqrt(jnp.sum(counts, dtype=self.dtype))
         misfit = norm(self.terms(residual, scale, True)[0])
         data = jnp.hypot(misfit, gain * length) / self.m**0.5
         return jnp.where(data < jnp.inf, gain, 0), jnp.where(data < jnp.inf, data, 0)

@@ -73,7 +73,7 @@ class Path(NamedTuple):
         cls, objective: Objective, descent: Descent, gain: Array, data: Array, key: Array
     ) -> "Path":
         """From the results of `objective.probe` at the start."""
-        is_idle = objective.penalty.is_zero | (gain == 0)  # no weight would change the fit
+        is_idle = jnp.all(objective.penalty.is_free) | (gain == 0)  # no weight would matter
         weight, never = jnp.where(is_idle, 0, _HIGHEST * gain * data), descent.error
         score = Score(weight, never)
         count, no = fold_count(objective.m), jnp.array(False)
@@ -108,14 +108,16 @@ class Path(NamedTuple):
         equations = jnp.sum(self.parts >= 0, dtype=self.gain.dtype)
         return _DEVIATION * self.best.scores[1] * jnp.sqrt(equations)
 
-    def step(self, objective: Objective, is_rough: Array, is_last_rough: Array) -> "Path":
+    def step(
+        self, objective: Objective, metric: Array, is_rough: Array, is_last_rough: Array
+    ) -> "Path":
         """One step in every fold."""
 
         def in_fold(descent: Descent, part: Array) -> tuple[Descent, Array]:
             is_held = self.parts == part
             seen = objective.evaluate(descent.trial, descent.sample.scale, is_rough, ~is_held)
-            descent = descent.step(objective, seen, self.now.weight).forgetting(is_last_rough)
-            return descent, jnp.where(is_held, seen.sizes, 0)
+            descent = descent.step(objective, seen, self.now.weight, metric)
+            return descent.forgetting(is_last_rough), jnp.where(is_held, seen.sizes, 0)
 
         count = len(self.folds.error)
         if count == 1:  # as a batch, both branches of each `cond` would run
@@ -134,7 +136,9 @@ class Path(NamedTuple):
         is_late = _SLOWEST * (index - self.began) >= _last_step(max_steps) - self.began
         return (has_settled & (index > self.began + 1)) | is_late
 
-    def lowered(self, objective: Objective, index: Array, max_steps: Array) -> "Path":
+    def lowered(
+        self, objective: Objective, metric: Array, index: Array, max_steps: Array
+    ) -> "Path":
         """Note the score of this weight, and go on to the next."""
         (best, misses), now = self._ranked(), self.now
         x, curvature = self.first_fold.sample.x, self.first_fold.curvature
@@ -142,7 +146,8 @@ class Path(NamedTuple):
         gain = jnp.where(gain > 0, gain, self.gain)
         weight = jnp.fmin(now.weight / _RATIO, _HIGHEST * gain * now.mean)
 
-        faintest = _ROUNDINGS * objective.eps * curvature * norm(x) / x.size**0.5
+        forces = jnp.where(objective.penalty.is_free, 0, curvature * metric * x)
+        faintest = _ROUNDINGS * objective.eps * norm(forces) / x.size**0.5
         is_exact = (weight <= faintest) | (now.mean <= self.floor)
         # Weights that are all too high score alike, so they are less of a reason to stop.
         is_high = now.weight > gain * now.mean

@@ -1,0 +1,93 @@
+"""The Gauss-Newton step of a penalised fit: a lasso on the linear model of F.
+
+It is an active set method, as Lawson and Hanson's. Each round solves for the entries that are off
+their zeros and bounds, and goes until one reaches such a place. If none does, the next round admits
+those that the gradient would pull away.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.linear import Linear
+from bkjax._src.core.vectors import divide, squares
+from bkjax._src.methods.witness import gauss_newton
+from bkjax._src.mirrors.penalty import Lasso
+
+
+class Solved(NamedTuple):
+    change: Array
+    gradient: Array  # of the model of f, after that change
+    admitted: Array
+    unknowns: Array  # that the last round could move
+    forgone: Array  # the gain that it lost by stopping early
+    single: Array  # as in a `Step`, of any round
+    turns: Array
+    is_exact: Array
+
+
+def solve_lasso(
+    lasso: Lasso,
+    weight: Array,
+    gradient: Array,
+    normal: Linear,
+    columns: Array,
+    misfit: Array,
+    enough: Array,
+    turns: Array,
+) -> Solved:
+    """Go on until a round that admits all can gain no more than `enough`, or the turns are spent.
+
+    The arguments from `gradient` to `misfit` are those of `gauss_newton`.
+    """
+    force, magnitude = weight * lasso.lam, lasso.magnitude or jnp.abs
+    # The change is kept apart from the point, whose rounding could outweigh the penalty.
+    down, up = lasso.low - lasso.point.real, lasso.high - lasso.point.real
+    blur = jnp.finfo(gradient.dtype).eps * misfit * jnp.sqrt(columns)
+
+    def one_round(it: Solved) -> Solved:
+        point, is_low, is_high = (
+            lasso.point + it.change,
+            it.change.real <= down,
+            it.change.real >= up,
+        )
+        inward = lambda v: jnp.where(jnp.where(v.real < 0, is_low, is_high), 0, v)
+        size, pull = magnitude(point), inward(-it.gradient)
+        is_zero = (size == 0) & (force > 0)
+        heading = jnp.where(is_zero, divide(pull, magnitude(pull)), divide(point, size))
+        slope = it.gradient + force * heading
+        excess = jnp.where(is_zero, (magnitude(pull) - force) * (pull != 0), abs(inward(-slope)))
+        free = ~(is_zero | is_low | is_high) | (it.admitted & (excess > blur))
+
+        outward = lambda v: jax.jvp(magnitude, (heading,), (v,))[1]
+        curved, diagonal = normal, columns
+        if lasso.magnitude is not None:  # a group's size curves across its heading
+            bend = divide(force, jnp.where(is_zero, divide(jnp.abs(excess), columns), size))
+            curved = lambda v: normal(v) + bend * (v - heading * outward(v))
+            diagonal += bend * jnp.maximum(1 - squares(heading), 0)
+        step = gauss_newton(slope, curved, diagonal, free, misfit, turns - it.turns)
+
+        rate, wall = outward(step.change), jnp.where(step.change.real < 0, down, up)
+        to_zero = jnp.where((force > 0) & free & (rate < 0), -divide(size, rate), jnp.inf)
+        room = divide(wall - it.change.real, step.change.real)
+        to_wall = jnp.where(step.change.real != 0, room, jnp.inf)
+        length = jnp.minimum(jnp.min(jnp.minimum(to_zero, to_wall)), 1)
+        change = jnp.where(to_wall <= length, wall, it.change + length * step.change)
+        change = jnp.where(to_zero <= length, -lasso.point, change)
+        is_stopped = jnp.minimum(to_zero, to_wall) <= length
+        return Solved(
+            change=change,
+            gradient=gradient + normal(change),
+            admitted=(free & ~is_stopped) | (length == 1),
+            unknowns=jnp.sum(free, dtype="int32"),
+            forgone=(1 - length) ** 2 * step.gain,
+            single=jnp.maximum(it.single, step.single),
+            turns=it.turns + step.turns + 1,
+            is_exact=jnp.all(it.admitted) & step.is_exact & (step.gain <= enough),
+        )
+
+    none, zero, everything = jnp.int32(0), 0 * misfit, jnp.ones(gradient.shape, bool)
+    start = Solved(0 * lasso.point, gradient, everything, none, zero, zero, none, jnp.array(False))
+    return lax.while_loop(lambda it: ~it.is_exact & (it.turns < turns), one_round, start)

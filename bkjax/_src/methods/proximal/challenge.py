@@ -1,0 +1,86 @@
+"""An attempt to beat a penalised fit. It is the test of the fit, and the cure for a slow one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bkjax._src.core.vectors import inner, norms
+from bkjax._src.methods.proximal.active_set import solve_lasso
+from bkjax._src.methods.proximal.objective import Objective
+from bkjax._src.methods.witness import is_beaten, rounding_error
+from bkjax._src.mirrors.penalty import shares
+
+_BACKING, _SHORTEST = 0.25, 1e-4  # of the step, if F is too curved for all of it
+_SUFFICIENT = 0.25  # of the gain that the model promises
+
+
+class Challenge(NamedTuple):
+    x: Array  # the best point that was found
+    residual_norm: Array  # there
+    gain: Array
+    turns: Array  # the products with J that it took
+    is_beaten: Array  # in truth
+    is_minimum: Array  # of the linear model of F, which was solved exactly
+
+
+class _Trial(NamedTuple):
+    length: Array
+    x: Array
+    residual: Array
+    gain: Array
+
+
+def challenge(
+    objective: Objective, x: Array, weight: Array, squares: Array, rtol: Array, turns: Array
+) -> Challenge:
+    """Take a Gauss-Newton step from x, of so many `turns` at most. `squares` are the columns'."""
+    residual, jacobian = objective.linearize(x)
+    scale, lasso = objective.scale(residual), objective.penalty.as_lasso(x)
+    roots, slopes = objective.terms(residual, scale, False)
+    weighted = jacobian.scale_rows(objective.loss.weights(residual / scale))
+    normal = lambda v: lasso.pull(weighted.rmatvec(weighted.matvec(lasso.push(v))))
+    gradient, misfit = lasso.pull(jacobian.rmatvec(slopes)), norms(roots)[0]
+    equations = jnp.sum(objective.used)
+    variance = misfit**2 / equations.astype(objective.dtype)
+    enough = jnp.maximum(rtol**2, objective.eps) * variance
+    columns = lasso.pull(squares).real
+    step = solve_lasso(lasso, weight, gradient, normal, columns, misfit, enough, turns)
+
+    def dearer(change: Array) -> Array:
+        old, new = (shares(at, lasso.magnitude) for at in (lasso.point, lasso.point + change))
+        return 2 * weight * jnp.sum(lasso.lam * (new - old))
+
+    def attempt(last: _Trial) -> _Trial:
+        length = _BACKING * last.length
+        point = lasso.moved(length * step.change)
+        new = objective.terms(values := objective.residual(point), scale, False)[0]
+        gain = inner(roots - new, roots + new) - dearer(length * step.change)
+        return _Trial(length, point, values, gain)
+
+    # The errors of the residuals, and of the penalty's terms, make a measured gain uncertain.
+    rounding, promised = rounding_error(x, squares), -inner(gradient + step.gradient, step.change)
+    promised -= dearer(step.change)
+    terms = misfit**2 + weight * jnp.sum(lasso.lam * jnp.abs(lasso.point))
+    doubt = 4 * rounding * jnp.sqrt(variance) + objective.eps * terms
+    is_kept = lambda it: it.gain + doubt + rounding**2 >= _SUFFICIENT * it.length * abs(promised)
+    start = _Trial(jnp.asarray(1 / _BACKING, objective.dtype), x, residual, -jnp.inf + 0 * misfit)
+    end = lax.while_loop(lambda it: ~is_kept(it) & (it.length > _SHORTEST), attempt, start)
+    gain = jnp.where(is_kept(end), jnp.minimum(end.gain, promised), 0)
+
+    # More digits are cheap where the model can be solved, and dear where it cannot.
+    is_solved = step.is_exact & lasso.is_whole
+    harmless, unknowns = jnp.where(is_solved, rtol**2, rtol), jnp.minimum(step.unknowns, equations)
+
+    def beats(gain: Array) -> Array:
+        single = jnp.minimum(step.single, gain) - doubt
+        return is_beaten(gain - doubt, single, variance, unknowns, rounding, harmless)
+
+    return Challenge(
+        x=jnp.where(is_kept(end), end.x, x),
+        residual_norm=norms(jnp.where(is_kept(end), end.residual, residual))[0],
+        gain=gain,
+        turns=step.turns,
+        is_beaten=beats(gain + step.forgone),
+        is_minimum=is_solved & ~beats(promised),
+    )
