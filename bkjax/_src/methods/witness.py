@@ -18,7 +18,8 @@ HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
 _GLARING = 4.0  # variances that one unknown must not gain alone, however many others there are
 _ROUNDINGS = 2.0  # of each term of an equation
-_REMEMBERED = 512  # unknowns, up to which all the directions of a search are kept
+FEW = 512
+"""For so many unknowns all directions are kept, so that as many turns give the exact step."""
 
 
 class Step(NamedTuple):
@@ -74,7 +75,7 @@ def gauss_newton(
         return _Search(solution, remainder, direction, past, gain, it.turns + 1, curvature <= least)
 
     rows = n * (1 + jnp.iscomplexobj(gradient))
-    past, zero = jnp.zeros((rows * (rows <= _REMEMBERED), n), target.dtype), jnp.zeros_like(length)
+    past, zero = jnp.zeros((rows * (rows <= FEW), n), target.dtype), jnp.zeros_like(length)
     start = _Search(0 * target, target, target, past, zero, jnp.int32(0), jnp.array(False))
     end = lax.while_loop(lambda it: is_open(it) & ~it.is_flat & (it.turns < turns), turn, start)
     single = (length * jnp.max(jnp.abs(target))) ** 2

@@ -42,7 +42,7 @@ class Penalty:
     to the unit ball of the dual norm. By default there is no such second term.
     """
 
-    is_free: Array  # the entries on which R does not depend
+    is_free: Array  # the unknowns on which R does not depend, so that they may have any unit
 
     def encode(self, unknowns: Array) -> Array:
         return unknowns
@@ -65,8 +65,8 @@ class Penalty:
         """
         raise NotImplementedError
 
-    def metric(self, wanted: Array, least: Array) -> Array:
-        """The curvatures that the prox can take, for the ones that F suggests.
+    def metric(self, wanted: Array, mean: Array, least: Array) -> Array:
+        """The curvatures for the prox, from those that F suggests and their mean in each leaf.
 
         With `least`, the weight alone would move an entry by the size of x in one step.
         """
@@ -100,7 +100,8 @@ class _Separable(Penalty):
     """Σ λ · size over a chart's coefficients, with the positive λ rescaled to a mean of 1."""
 
     def __init__(self, chart: Chart) -> None:
-        self.chart, self.is_free = chart, chart.lam == 0
+        self.chart = chart
+        self.is_free = chart.lam == 0 if chart.decode is None else jnp.all(chart.lam == 0)
         self.lam = divide(chart.lam * jnp.sum(chart.lam > 0), jnp.sum(chart.lam))
 
     def encode(self, unknowns: Array) -> Array:
@@ -120,7 +121,9 @@ class _Separable(Penalty):
         value = jnp.sum(self.lam * shares(x, self.chart.magnitude))
         return Prox(x, dual, value, jnp.zeros_like(value))
 
-    def metric(self, wanted: Array, least: Array) -> Array:
+    def metric(self, wanted: Array, mean: Array, least: Array) -> Array:
+        if self.chart.decode is not None:
+            return mean  # a basis mixes the entries of a leaf, so they have one unit
         if (magnitude := self.chart.magnitude) is None:
             return wanted
         means = (magnitude(jnp.sqrt(wanted)) / magnitude(jnp.ones_like(wanted))) ** 2
@@ -139,7 +142,7 @@ class _Separable(Penalty):
         return Lasso(x, self.lam, low, high, magnitude, same, same, moved, is_whole)
 
     def free_part(self, x: Array) -> Array:
-        return jnp.where(self.is_free, x, 0)
+        return jnp.where(self.lam == 0, x, 0)
 
 
 def shares(x: Array, magnitude: Map | None) -> Array:

@@ -97,7 +97,7 @@ class Variation(Penalty):
         arrays, fields, values, gaps = zip(*results, strict=True)
         return Prox(self.join(arrays), list(fields), *map(grid.add_up, (values, gaps)))
 
-    def metric(self, wanted: Array, least: Array) -> Array:
+    def metric(self, wanted: Array, mean: Array, least: Array) -> Array:
         # An entry that F does not see follows its neighbours, as fast as `least` lets it.
         return jnp.maximum(wanted, least)
 

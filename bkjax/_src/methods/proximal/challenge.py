@@ -8,7 +8,7 @@ from jax import Array, lax
 from bkjax._src.core.vectors import inner, norms
 from bkjax._src.methods.proximal.active_set import solve_lasso
 from bkjax._src.methods.proximal.objective import Objective
-from bkjax._src.methods.witness import is_beaten, rounding_error
+from bkjax._src.methods.witness import HARMLESS, is_beaten, rounding_error
 from bkjax._src.mirrors.penalty import shares
 
 _BACKING, _SHORTEST = 0.25, 1e-4  # of the step, if F is too curved for all of it
@@ -69,8 +69,8 @@ def challenge(
     gain = jnp.where(is_kept(end), jnp.minimum(end.gain, promised), 0)
 
     # More digits are cheap where the model can be solved, and dear where it cannot.
-    is_solved = step.is_exact & lasso.is_whole
-    harmless, unknowns = jnp.where(is_solved, rtol**2, rtol), jnp.minimum(step.unknowns, equations)
+    harmless = jnp.where(step.is_exact, rtol**2, HARMLESS)
+    unknowns = jnp.minimum(step.unknowns, equations)
 
     def beats(gain: Array) -> Array:
         single = jnp.minimum(step.single, gain) - doubt
@@ -82,5 +82,5 @@ def challenge(
         gain=gain,
         turns=step.turns,
         is_beaten=beats(gain + step.forgone),
-        is_minimum=is_solved & ~beats(promised),
+        is_minimum=step.is_exact & lasso.is_whole & ~beats(promised),
     )

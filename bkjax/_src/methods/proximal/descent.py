@@ -22,6 +22,7 @@ _ROUNDINGS = 8.0  # in a value or a gradient; changes under that tell nothing of
 _STILL = 2.0  # roundings of x; a step of that length is mostly the error of the gradient
 # Where the penalty is zero, errors are measured by this part of what the loss allows.
 _UNPENALISED = 0.01
+_EXCUSED = 0.1  # the most of an error that may be put down to rounding
 
 
 class Descent(NamedTuple):
@@ -34,6 +35,7 @@ class Descent(NamedTuple):
     value: Array  # the objective at x, to first order
     pace: Array  # about how much the last step lowered it
     error: Array  # how far the sample is from stationary, relative to the forces that balance
+    slack: Array  # what the prox and the momentum have yet to gain, relative to the penalty
     is_still: Array  # the step from it is lost in rounding
     is_accepted: Array  # the latest trial was
     is_barred: Array  # a trial was not finite, and steps have been tiny since
@@ -44,7 +46,7 @@ class Descent(NamedTuple):
         never = zero + jnp.inf
         sample = Sample(x, jnp.zeros_like(x), never, zero + 1, never)
         dual = jax.tree.map(jnp.zeros_like, objective.penalty.to_dual(x))
-        return cls(x, sample, x, dual, zero + 1, zero, never, zero, never, no, no, no)
+        return cls(x, sample, x, dual, zero + 1, zero, never, zero, never, never, no, no, no)
 
     def forgetting(self, is_due: Array) -> "Descent":
         """If f is about to change: the next sample cannot be compared with the last."""
@@ -84,10 +86,12 @@ class Descent(NamedTuple):
 
         penalty, rounding = weight * prox.value, objective.eps**2 * size
         value = sample.misfit**2 / 2 + slope + penalty
-        slack = divide(weight * prox.gap, penalty + _UNPENALISED * jnp.abs(value))
-        error = jnp.maximum(_imbalance(objective, sample, move, weight, each), slack)
+        error = _imbalance(objective, sample, move, weight, each)
         is_root = (sample.misfit**2 <= objective.eps**1.5 * size) & (penalty == 0)
         is_still = (stride <= _STILL**2 * rounding) & (speed <= _ROUNDINGS**4 * rounding)
+        pace = jnp.where(is_still, 0, jnp.abs(along))
+        # The excess falls like 1 / streak², so this bounds what the momentum will bring.
+        slack = divide(weight * prox.gap + streak * pace, penalty + _UNPENALISED * jnp.abs(value))
         return Descent(
             trial=trial,
             sample=sample,
@@ -96,8 +100,9 @@ class Descent(NamedTuple):
             curvature=curvature,
             streak=streak,
             value=value,
-            pace=jnp.where(is_still, 0, jnp.abs(along)),
+            pace=pace,
             error=jnp.where(is_accepted, jnp.where(is_root, 0, error), jnp.inf),
+            slack=slack * ~is_root,
             is_still=is_accepted & is_still,
             is_accepted=is_accepted,
             is_barred=~is_finite | (self.is_barred & (stride <= objective.eps * size)),
@@ -150,16 +155,21 @@ def _imbalance(
     """
     is_free = objective.penalty.is_free | (weight == 0)
     length, rounding = jnp.abs(move), objective.eps * jnp.abs(sample.x)
-    # A weight that is lost in rounding must not seem to be balanced.
-    forces = divide(curvature * jnp.maximum(length, rounding / _ROUNDINGS), weight)
-    pulled, stiffness, free = sums(
-        jnp.where(is_free, 0, forces**2),
-        jnp.where(is_free, 0, curvature),
-        jnp.where(is_free, curvature * jnp.maximum(length - rounding, 0) ** 2, 0),
+    each = jnp.where(is_free, 0, divide(curvature, weight))
+    pulled, blur, stiffness, free = sums(
+        (each * length) ** 2,
+        (each * rounding) ** 2,
+        each,
+        jnp.where(is_free, curvature * jnp.maximum(length - _STILL * rounding, 0) ** 2, 0),
     )
-    bound = divide(sample.misfit * jnp.sqrt(stiffness), weight * move.size)
-    errors = (pulled / move.size, jnp.minimum(bound, 1)), (free, _UNPENALISED * sample.misfit)
-    return jnp.hypot(*(jnp.where(square > 0, jnp.sqrt(square) / by, 0) for square, by in errors))
+    force = jnp.minimum(sample.misfit * jnp.sqrt(divide(stiffness, weight) / move.size), move.size**0.5)
+    pulled, blur, free = (
+        jnp.where(square > 0, jnp.sqrt(square) / by, 0)
+        for square, by in ((pulled, force), (blur, force), (free, _UNPENALISED * sample.misfit))
+    )
+    # Rounding is excused, but a weight that is lost in it must not seem to be balanced.
+    excused = jnp.minimum(_ROUNDINGS * blur, _EXCUSED)
+    return jnp.maximum(jnp.maximum(pulled, blur / _ROUNDINGS) - excused, free)
 
 
 def _products(a: Array, b: Array) -> Array:

@@ -22,12 +22,15 @@ from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.path import Path
 from bkjax._src.methods.proximal.scaling import Scaling
 from bkjax._src.methods.task import Task
+from bkjax._src.methods.witness import FEW
 
-_RTOL = 3e-3  # of the error; from here on, a picture changes by hundredths of a decibel
-_ROUGH_RTOL = 0.1  # will do where the dtype can resolve no less
+_RTOL = 3e-3  # of the objective's slack, and of a challenge's gain
+_BALANCED = 0.01  # an error from which on a picture changes by hundredths of a decibel
+_QUICK = 128  # steps. A fit that gets so far in fewer gains digits quickly, and goes on for more
 _ROUGH_STEPS = 40  # on the loss's rough form, which leaves a poor start sooner than the loss does
-_FIRST, _LATER = 64, 4  # a slow fit is challenged after so many steps, and so many times as many
-_PAUSE = 8  # steps after a challenge that was of no use
+_FIRST, _LATER = 128, 2  # a slow fit is challenged after so many steps, and so many times as many
+_PAUSE = 8  # steps after a challenge that was of no use, and so small a part of the steps so far
+_TURNS_A_STEP = 64  # of challenges, at most, so that `max_steps` bounds the work
 _FEWEST, _MOST = 16, 4096  # turns of a challenge. They double while it pays, or nothing else does
 
 
@@ -120,7 +123,7 @@ class ProximalGradient(Method):
             state = state._replace(
                 weight=jnp.where(is_fitting, state.path.best.weight, state.weight)
             )
-        has_ended = (descent.error <= _rtol(task)) | descent.is_still
+        has_ended = _is_settled(task, state, index) | descent.is_still
         is_due = index >= jnp.where(has_ended, plan.earliest, plan.latest)
         is_due &= is_fitting & descent.is_accepted & ~_roughness(Objective(task), index)[0]
         is_stale = state.scaling.is_stale(descent.curvature) | (is_fitting & (index == plan.began))
@@ -178,29 +181,31 @@ def _fit(task: Task, state: _State, index: Array) -> _State:
 
 def _challenge(task: Task, state: _State, index: Array) -> _State:
     """Try to beat the fit. End it if that fails, and take the better point if that pays."""
-    descent, plan, rtol = state.descent, state.plan, _rtol(task)
-    found = challenge(
-        Objective(task), descent.x, state.weight, state.scaling.squares, rtol, plan.turns
-    )
-    pays = found.is_beaten & (found.gain > 2 * found.turns * descent.pace)
+    objective, descent, plan = Objective(task), state.descent, state.plan
+    is_settled, steps = _is_settled(task, state, index), index - plan.began
+    # With few unknowns the model can be solved. Without a penalty, a small gradient says least.
+    is_free = (state.weight == 0) | jnp.all(objective.penalty.is_free)
+    turns = jnp.where((task.n <= FEW) | (is_settled & is_free), _MOST, plan.turns)
+    found = challenge(objective, descent.x, state.weight, state.scaling.squares, _rtol(task), turns)
+
+    # It pays if as many steps would gain less. In the long run those slow down.
+    pays = found.is_beaten & (found.gain > 2 * jnp.minimum(found.turns, _FEWEST) * descent.pace)
+    is_fitted = found.is_minimum | (is_settled & ~found.is_beaten)
     is_stuck = descent.is_still & ~pays & (plan.turns >= _MOST)
-    tolerance = jnp.where(is_stuck & (task.given_rtol is None), _ROUGH_RTOL, rtol)
-    is_fitted = found.is_minimum | (~found.is_beaten & (descent.error <= tolerance))
     status = first_status(
         (is_fitted, Status.FITTED),
         (is_stuck & descent.is_barred, Status.NON_FINITE),
         (is_stuck, Status.PRECISION),
     )
-    sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
-    moved = descent._replace(sample=sample).moved(found.x)
+    soon = index + 1 + found.turns // _TURNS_A_STEP
     plan = plan._replace(
-        earliest=index + jnp.where(pays, 1, _PAUSE),
-        latest=jnp.where(pays, index + 2, plan.began + _LATER * (index - plan.began) + _PAUSE),
+        earliest=soon + jnp.where(pays, 0, _PAUSE + steps // _PAUSE),
+        latest=soon + jnp.where(pays, 1, _PAUSE + (_LATER - 1) * steps),
         turns=jnp.where(pays | descent.is_still, jnp.minimum(2 * plan.turns, _MOST), plan.turns),
     )
-    return state._replace(
-        descent=choose(pays | is_fitted, moved, descent), plan=plan, status=status
-    )
+    sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
+    descent = choose(pays | is_fitted, descent._replace(sample=sample).moved(found.x), descent)
+    return state._replace(descent=descent, plan=plan, status=status)
 
 
 def _rescale(task: Task, state: _State) -> _State:
@@ -235,6 +240,14 @@ def _explore(task: Task, state: _State, index: Array) -> _State:
         plan=_Plan.at(index + 1),
         status=first_status((is_lost, Status.NON_FINITE)),
     )
+
+
+def _is_settled(task: Task, state: _State, index: Array) -> Array:
+    """Whether the gradient and the penalty balance. That alone does not make a fit."""
+    share = jnp.minimum((index - state.plan.began).astype(task.dtype) / _QUICK, 1)
+    tolerance = _BALANCED * share**2 if task.given_rtol is None else task.given_rtol
+    slack = jnp.minimum(tolerance, _rtol(task))
+    return (state.descent.error <= tolerance) & (state.descent.slack <= slack)
 
 
 def _rtol(task: Task) -> Array:

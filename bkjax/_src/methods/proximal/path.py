@@ -132,7 +132,8 @@ class Path(NamedTuple):
 
     def is_due(self, index: Array, max_steps: Array) -> Array:
         """Whether the folds have settled at this weight, or have had their share of the steps."""
-        has_settled = jnp.all((self.folds.error <= _TOLERANCE) | self.folds.is_still)
+        errors = jnp.maximum(self.folds.error, self.folds.slack)
+        has_settled = jnp.all((errors <= _TOLERANCE) | self.folds.is_still)
         is_late = _SLOWEST * (index - self.began) >= _last_step(max_steps) - self.began
         return (has_settled & (index > self.began + 1)) | is_late
 

@@ -43,7 +43,7 @@ class Scaling(NamedTuple):
         leaves = map(objective.system.layout.split, (columns, self.shape, x))
         parts = [_of_leaf(*leaf, misfit, weight) for leaf in zip(*leaves, strict=True)]
         shape, mean, least = map(jnp.concatenate, zip(*parts, strict=True))
-        metric = objective.penalty.metric(shape * mean, least)
+        metric = objective.penalty.metric(shape * mean, mean, least)
         metric = jnp.where(metric > 0, metric, jnp.where(mean > 0, mean, jnp.mean(mean)))
         metric = jnp.where((metric > 0) & (metric < jnp.inf), metric, 1)
         curvature = jnp.maximum(curvature * jnp.min(self.metric / metric), 1)
