@@ -74,7 +74,9 @@ def regression(rng: np.random.Generator, m: int, n: int, penalty: str, flaw: str
     weight = 0 if penalty == "none" else pull * whole * 10 ** rng.uniform(-3, -0.5)
     high = (BOX if penalty == "box" else np.inf) / (units * whole)
     low = 0 * units if penalty == "nonnegative" else -high
-    A, y, weight, low, high = (np.asarray(v, dtype) for v in (A * units * whole, y, weight, low, high))
+    A, y, weight, low, high = (
+        np.asarray(v, dtype) for v in (A * units * whole, y, weight, low, high)
+    )
     return Regression(penalty, A, y, bend, float(weight), low, high)
 
 

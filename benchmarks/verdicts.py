@@ -87,8 +87,16 @@ def main() -> None:
                     over = excess(problem, sol)
                     kind = "failure" if not sol.success else "right" if over <= EXCESS else "false"
                     counts[kind] += 1
-                    if kind != "right" or over > .05 or over < -.01:
-                        print(name, dtype, label, int(sol.status), int(sol.steps), f"{over:.2g}", flush=True)
+                    if kind != "right" or over > 0.05 or over < -0.01:
+                        print(
+                            name,
+                            dtype,
+                            label,
+                            int(sol.status),
+                            int(sol.steps),
+                            f"{over:.2g}",
+                            flush=True,
+                        )
         total += counts
         rows.append([name, counts.total(), counts["right"], counts["false"], counts["failure"]])
     rows.append(["all", total.total(), total["right"], total["false"], total["failure"]])

@@ -23,12 +23,14 @@ from bkjax._src.core.linear import Linear
 from bkjax._src.core.minres import minres
 from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
-from bkjax._src.core.status import is_success
+from bkjax._src.core.status import Status, is_success
 from bkjax._src.methods.base import Penalised
 from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.solver.call import Call
 
+_RTOL = 1e-6  # of the fit. At 1e-4, the derivative of a deblurring can still be a quarter off
+_MOST_STEPS = 10_000  # to get there, unless `max_steps` is more
 _MOST_TURNS = 20_000  # enough for a picture's widest flat regions, and a bound on a failure
 
 Point = tuple[Array, Any]
@@ -105,15 +107,13 @@ def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tupl
 
 def _closer(call: Call, weight: Array, found: _Found) -> _Found:
     """The fit, as close as a derivative needs it. That depends on just which entries are flat."""
-    import os
-
     task = call.given_task()
-    task = task.replace(given_rtol=float(os.environ["RT"]), max_steps=int(os.environ["MS"]))
+    rtol = jnp.minimum(_RTOL, _RTOL if task.given_rtol is None else task.given_rtol)
+    task = task.replace(given_rtol=rtol, max_steps=jnp.maximum(task.max_steps, _MOST_STEPS))
     result = refit(task, weight, *found.point, found.is_valid)
-    jax.debug.print("refit {}", result.status)
     assert result.penalised is not None
-    end = result.penalised
-    return _Found((result.x, end.dual), end.curvature, found.is_valid)
+    is_valid = result.status == int(Status.FITTED)
+    return _Found((result.x, result.penalised.dual), result.penalised.curvature, is_valid)
 
 
 def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:

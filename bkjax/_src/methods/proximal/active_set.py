@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.linear import Linear
-from bkjax._src.core.vectors import divide, squares
+from bkjax._src.core.vectors import divide, inner, squares
 from bkjax._src.methods.witness import gauss_newton
-from bkjax._src.mirrors.penalty import Lasso
+from bkjax._src.mirrors.penalty import Lasso, shares
+
+_NEAR = 0.01  # of its size: a group that passes so close to zero stops there
 
 
 class Solved(NamedTuple):
@@ -45,7 +47,8 @@ def solve_lasso(
     force, magnitude = weight * lasso.lam, lasso.magnitude or jnp.abs
     # The change is kept apart from the point, whose rounding could outweigh the penalty.
     down, up = lasso.low - lasso.point.real, lasso.high - lasso.point.real
-    blur = jnp.finfo(gradient.dtype).eps * misfit * jnp.sqrt(columns)
+    eps = jnp.finfo(gradient.dtype).eps
+    blur = eps * misfit * jnp.sqrt(columns)
 
     def one_round(it: Solved) -> Solved:
         point, is_low, is_high = (
@@ -62,18 +65,31 @@ def solve_lasso(
         free = ~(is_zero | is_low | is_high) | (it.admitted & (excess > blur))
 
         outward = lambda v: jax.jvp(magnitude, (heading,), (v,))[1]
-        curved, diagonal = normal, columns
+        across, diagonal = jnp.zeros_like, columns
         if lasso.magnitude is not None:  # a group's size curves across its heading
-            bend = divide(force, jnp.where(is_zero, divide(jnp.abs(excess), columns), size))
-            curved = lambda v: normal(v) + bend * (v - heading * outward(v))
+            alone = divide(jnp.abs(excess), magnitude(jnp.sqrt(columns) * heading) ** 2)
+            bend = divide(force, jnp.where(is_zero, alone, size))
+            across = lambda v: bend * (v - heading * outward(v))
             diagonal += bend * jnp.maximum(1 - squares(heading), 0)
+        curved = lambda v: normal(v) + across(v)
         step = gauss_newton(slope, curved, diagonal, free, misfit, turns - it.turns)
 
         rate, wall = outward(step.change), jnp.where(step.change.real < 0, down, up)
-        to_zero = jnp.where((force > 0) & free & (rate < 0), -divide(size, rate), jnp.inf)
+        to_zero = jnp.where((force > 0) & (rate < 0), -divide(size, rate), jnp.inf)
         room = divide(wall - it.change.real, step.change.real)
         to_wall = jnp.where(step.change.real != 0, room, jnp.inf)
         length = jnp.minimum(jnp.min(jnp.minimum(to_zero, to_wall)), 1)
+        if lasso.magnitude is not None:
+            curvature = step.gain - inner(step.change, across(step.change))
+            sizes = lambda length: shares(point + length * step.change, magnitude)
+            cost = lambda length: jnp.sum(force * (sizes(length) - (1 + eps) * sizes(0)))
+            smooth = lambda length: (
+                length * (inner(it.gradient, step.change) + length * curvature / 2)
+            )
+            goes_up = lambda length: (smooth(length) + cost(length) > 0) & (length > eps)
+            length = lax.while_loop(goes_up, lambda length: length / 2, length)
+            is_near = magnitude(point + length * step.change) <= _NEAR * size
+            to_zero = jnp.where(is_near, to_zero, jnp.inf)
         change = jnp.where(to_wall <= length, wall, it.change + length * step.change)
         change = jnp.where(to_zero <= length, -lasso.point, change)
         is_stopped = jnp.minimum(to_zero, to_wall) <= length

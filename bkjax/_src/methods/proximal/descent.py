@@ -162,7 +162,9 @@ def _imbalance(
         each,
         jnp.where(is_free, curvature * jnp.maximum(length - _STILL * rounding, 0) ** 2, 0),
     )
-    force = jnp.minimum(sample.misfit * jnp.sqrt(divide(stiffness, weight) / move.size), move.size**0.5)
+    force = jnp.minimum(
+        sample.misfit * jnp.sqrt(divide(stiffness, weight) / move.size), move.size**0.5
+    )
     pulled, blur, free = (
         jnp.where(square > 0, jnp.sqrt(square) / by, 0)
         for square, by in ((pulled, force), (blur, force), (free, _UNPENALISED * sample.misfit))
