@@ -13,6 +13,7 @@ from bkjax._src.methods.diagnosis import Traits, is_small
 from bkjax._src.methods.fit import Fit
 from bkjax._src.methods.independence import count_effective_size, count_rank
 from bkjax._src.methods.initial import Attempt
+from bkjax._src.methods.kaczmarz.discrepancy import ToTheNoise
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.steps import ExactStep
 from bkjax._src.methods.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
@@ -25,11 +26,12 @@ from bkjax._src.methods.newton.levenberg_marquardt import (
 from bkjax._src.methods.newton.stepwise import Stepwise
 from bkjax._src.methods.proximal.iteration import ProximalGradient
 from bkjax._src.methods.record import Record
-from bkjax._src.methods.sampled.iteration import ScaledSampledKaczmarz, sampling_pays
+from bkjax._src.methods.sampled.scaled import ScaledSampledKaczmarz, sampling_pays
 from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_look
 from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
+from bkjax._src.methods.starts.ill_posed import if_ill_posed
 from bkjax._src.methods.starts.least_median import least_median
-from bkjax._src.methods.starts.points import pruned, telling
+from bkjax._src.methods.starts.points import dense, pruned, telling
 from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.variation import TotalVariation
@@ -84,17 +86,25 @@ class KaczmarzNewton(Composite):
         return SparseShortcut() if thresholding.pays(task) else None
 
     def choose(self, s: Attempts) -> None:
-        """Try the methods that suit the task, cheapest first. `s` keeps the best result."""
+        """Try the methods that suit the task, cheapest first. `s` keeps the best result.
+
+        `task` is what the types settle. `s.best` is read anew each time, from the best fit so far.
+        """
         task, newton, stepwise, penalised = s.traits, LevenbergMarquardt(), Stepwise(), _Penalised()
-        is_wide = task.m < task.n
+        is_wide, stepwise_fits_all = task.m < task.n, s.record.first.is_dense is not None
+
+        # Large problems, whose closest fit would be a poor one.
         if task.is_picture:
             s.attempt(penalised, when=s.best.is_sparse, share=7 / 8)
             s.stop(when=s.best.is_shrunk)
+        if task.may_be_ill_posed:
+            s.attempt(ToTheNoise(), if_ill_posed, when=~s.best.is_sparse, share=7 / 8)
+            s.stop(when=s.best.is_solved)
 
-        # No zeros are asked for, or the start is dense and the equations are enough.
+        # No zeros are asked for, or the start has few: fit every entry, from the start.
         if task.may_start_dense:
-            s.attempt(newton, s.record.point, s.best.starts_dense, 1 - s.best.is_guessed * 0.75)
-            if not task.is_fit:  # once more: with other weights for the rows, or keeping the signs
+            s.attempt(newton, s.record.point, when=s.best.starts_dense, share=s.best.trust)
+            if not task.is_fit:  # once more, with other weights for the rows or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
                 wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}
                 s.attempt(newton, when=crossed | unsolved, share=1 / 2, **wishes)
@@ -103,44 +113,51 @@ class KaczmarzNewton(Composite):
                 s.attempt(newton, least_median, when=s.best.starts_dense)
 
         if task.may_be_sparse:
-            # With many equations it may crawl among dense fits, which a guessed start is not worth.
-            is_brief = s.best.is_guessed & (not is_wide)
-            s.attempt(stepwise, s.record.point, s.best.wants_zeros, 1 - is_brief * 0.75)
+            # Choose a support greedily.
+            s.attempt(stepwise, s.record.point, when=s.best.wants_zeros, share=s.best.trust)
             if task.is_robust:
                 s.attempt(stepwise, when=s.best.is_in_doubt, anneals=True)
                 s.attempt(stepwise, least_median, when=s.best.wants_zeros)
-            if task.m >= _TALL * task.n:
+            if task.may_be_linear and task.m >= _TALL * task.n:
                 s.revise(count_effective_size, when=(is_correlated := s.best.has_correlated_noise))
                 s.attempt(stepwise, s.record.point, when=is_correlated)
 
+            # If that leaves doubt: with enough equations, the solution may be dense after all.
+            if not is_wide and not stepwise_fits_all:
+                is_untried = s.best.may_be_dense & ~s.best.starts_dense
+                s.attempt(newton, telling, when=is_untried, share=1 / 4)
+                is_unclear = s.best.may_be_dense & ~(s.best.is_in_doubt & s.best.is_convincing)
+                share = 1 - s.best.is_in_doubt * (3 / 4)  # the rest is for the sparse search
+                multistart(s, newton, DENSE_STARTS, when=is_unclear, share=share)
+            if not is_wide and not task.is_small:
+                s.revise(count_rank, when=s.best.may_have_rivals)
+
+            # The 1-norm may find what greed has not.
             if is_wide:
                 s.attempt(stepwise, basis_pursuit, when=s.best.has_failed_greed)
-            else:
-                is_open = (s.best.may_be_dense | s.best.has_failed) & ~s.best.starts_dense
-                s.attempt(newton, telling, when=is_open, share=1 / 4)
-                is_open = s.best.may_be_dense & ~s.best.is_convincing
-                is_lost = s.best.has_failed & ~s.best.is_in_doubt
-                multistart(s, newton, DENSE_STARTS, is_open | is_lost, 1 - is_open * 0.75)
-                if not task.is_small:
-                    s.revise(count_rank, when=s.best.may_have_rivals)
-            if task.may_shrink:
-                s.attempt(penalised, when=s.best.needs_penalty & (not task.is_picture), share=1 / 2)
-                is_crowded = s.best.is_compressible & ~s.best.is_convincing
-                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_crowded)
-            multistart(s, stepwise, SPARSE_STARTS, s.best.is_in_doubt, search=self.search)
             if task.may_shrink and not task.is_picture:
-                # The false minima of a curved F are crowded too, so there the search came first.
-                is_crowded = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
-                s.attempt(penalised, s.record.point, when=is_crowded)
+                s.attempt(penalised, when=s.best.needs_penalty, share=1 / 2)
+            if task.may_shrink:
+                is_unclear = s.best.is_compressible & ~s.best.is_convincing
+                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_unclear)
+
+            # Search from other starts.
+            starts, is_open = SPARSE_STARTS, s.best.is_in_doubt
+            if not is_wide and stepwise_fits_all:
+                starts, is_open = (dense, *starts), is_open | s.best.may_be_dense
+            multistart(s, stepwise, starts, when=is_open, search=self.search)
+            if task.may_shrink and not task.is_picture:
+                # The false minima of a curved F look compressible too, so the search came first.
+                is_real = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
+                s.attempt(penalised, s.record.point, when=is_real)
 
         # Nothing has served: any solution at all.
-        if is_wide and s.record.first.is_dense is not None:
-            s.attempt(stepwise, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
         if is_wide and task.may_be_sparse:
-            s.attempt(newton, telling, when=s.best.has_failed, share=1 / 2)
+            method = stepwise if stepwise_fits_all else newton
+            s.attempt(method, telling, when=s.best.has_failed, share=1 / 2, is_dense=True)
         if is_wide or not task.may_be_sparse:
             multistart(s, newton, DENSE_STARTS, when=s.best.has_failed)
-        if not task.is_fit:
+        if task.may_start_dense and not task.is_fit:
             s.revise(_trivial_root, when=s.best.has_trivial_root)
 
     def local(self, traits: Traits) -> Method:
@@ -154,8 +171,7 @@ class KaczmarzNewton(Composite):
         first, no = Attempt.first(task, first_look(task)), jnp.array(False)
         if not task.is_fit:
             first = first._replace(balances=jnp.array(balances_rows(task)), keeps_signs=no)
-            if task.may_be_sparse and task.m < task.n == working_set.width(task):
-                first = first._replace(is_dense=no)  # which spares compiling another method
+            first = first._replace(is_dense=no if _stepwise_fits_all(task) else None)
         return Record.of(task, first, ProximalGradient(1.0) if may_shrink(task) else None)
 
 
@@ -164,6 +180,18 @@ class _Penalised(ProximalGradient):
 
     def adapt(self, task: Task) -> Task:
         return super().adapt(task).replace(given_rtol=None)
+
+
+def _stepwise_fits_all(task: Task) -> bool:
+    """Whether it may stand in for `LevenbergMarquardt`, which then need not be compiled.
+
+    It squares the condition number. That does no harm where any root will do, nor to many quadratic
+    equations, whose gradients change with x.
+    """
+    traits = Traits.of(task)
+    is_generic = task.m > task.n and not (traits.may_be_linear or traits.may_start_dense)
+    is_possible = task.may_be_sparse and working_set.width(task) == task.n
+    return is_possible and (task.m < task.n or (is_generic and not task.coordinates.is_bounded))
 
 
 def _trivial_root(task: Task, record: Record) -> Record:

@@ -88,7 +88,8 @@ class _Tested(Method):
 
     def _alike(self, state: Any, other: Any, dtype_of: Any) -> Any:
         """`state` with no weak types. It raises unless the two can follow each other in a loop."""
-        (pairs, structure), others = jax.tree.flatten_with_path(state), jax.tree.leaves(other)
+        pairs, others = jax.tree.leaves_with_path(state), jax.tree.leaves(other)
+        structure: Any = jax.tree.structure(state)
         rule = f"{self._name}.advance must keep the shape of its state, but"
         if structure != jax.tree.structure(other):
             raise TypeError(f"{rule} it is both {jax.tree.structure(other)} and {structure}")
@@ -107,4 +108,4 @@ def _kind(array: Any) -> str:
 
 def tested(method: Method) -> Method:
     """The method, with the paper's test unless it has its points judged already."""
-    return _Tested(method) if type(method).answer is Method.answer else method
+    return _Tested(method) if getattr(method.answer, "__func__", None) is Method.answer else method

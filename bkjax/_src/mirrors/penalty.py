@@ -54,6 +54,10 @@ class Penalty:
         """The nearest point within the bounds."""
         raise NotImplementedError
 
+    def nearest(self, unknowns: Array) -> Array:
+        """The same, for unknowns that are not in the basis."""
+        return self.decode(self.project(self.encode(unknowns)))
+
     def shrink(self, z: Array, amount: Array) -> Array:
         """The prox of S within the bounds. `amount` is the weight over the curvature."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""A start is a function of the task and the record. It returns None for a task that it does not suit.
+"""A start is made by a function of the task and the record, or None if that does not suit.
 
 In a search it is also given a `Restart`. Points are in the task's real coordinates.
 """
@@ -25,6 +25,7 @@ class Start(NamedTuple):
     point: Array
     is_useful: Any = np.True_
     is_independent: Any = np.True_  # of the best fit, so that finding that again confirms it
+    is_dense: Any = np.False_  # the attempt should fit every entry
     steps: Any = None  # of its own
     norms: Array | None = None  # ‖F‖ at each of them
 
