@@ -76,6 +76,49 @@ def test_a_huge_weight_leaves_the_mean():
     assert_allclose(sol.x, NOISY.mean(), atol=1e-4)
 
 
+@pytest.mark.parametrize("weight", [0.01, 3.0, 300.0, 1e6])
+def test_a_line_meets_the_conditions_for_a_minimum(weight):
+    steps = np.repeat([0, 1, 0.3, 0.8], 1000) + 0.1 * np.random.default_rng(0).standard_normal(4000)
+    sol = denoise(steps.astype("f4"), weight)
+    x = np.asarray(sol.x, float)
+    tension, jumps = np.cumsum(x - steps) / weight, np.diff(x)
+    assert sol.success and sol.steps < 20 and abs(np.mean(x - steps)) < 1e-6
+    assert np.abs(tension).max() < 1.01
+    assert_allclose(tension[:-1][jumps != 0], np.sign(jumps[jumps != 0]), atol=0.01)
+
+
+@pytest.mark.parametrize("shape", [(24, 24), (576,)])
+def test_a_hole_is_filled_at_any_weight(shape):
+    sigma = np.ones((24, 24), "f4")
+    sigma[4:16, 6:18] = np.inf
+    y, loss = np.where(sigma == 1, 40, 0).astype("f4"), bkjax.Squared(sigma.reshape(shape))
+    for weight in 1e-8, 1e-3, 1e3:
+        sol = denoise(y.reshape(shape), weight, loss=loss)
+        assert sol.success
+        assert_allclose(sol.x, 40, atol=0.01)
+
+
+def test_a_fit_that_runs_out_of_steps_is_no_success():
+    exact = denoise(NOISY, 1.0, rtol=1e-5, max_steps=5000)
+    fits = [denoise(NOISY, 1.0, max_steps=steps) for steps in (3, 10, 30, 100, 1000)]
+    assert fits[-1].success and not fits[0].success
+    for sol in fits:
+        assert not sol.success or np.abs(sol.x - exact.x).max() < 2e-3
+
+
+def test_a_derivative_at_the_default_tolerance_is_that_of_the_minimiser(x64):
+    blur = lambda x: jax.scipy.signal.convolve(x, np.full((3, 3), 1 / 9, x.dtype), "same")
+    y = np.asarray(blur(BLOCKS[4:20, 4:20])) + 0.1 * (NOISY - BLOCKS)[4:20, 4:20]
+
+    def miss(weight, **options):
+        options |= {"mirror": TotalVariation(), "method": ProximalGradient(weight)}
+        sol = bkjax.solve(lambda x: blur(x) - y.astype(x.dtype), weight * 0 * y, **options)
+        return jnp.sum((sol.x - BLOCKS[4:20, 4:20]) ** 2)
+
+    ends = [miss(np.float64(w), rtol=1e-9, max_steps=20_000) for w in (0.9999e-3, 1.0001e-3)]
+    assert_allclose(jax.grad(miss)(np.float32(1e-3)), (ends[1] - ends[0]) / 2e-7, rtol=0.03)
+
+
 def test_a_complex_picture_keeps_its_phase():
     turn = np.complex64(0.6 + 0.8j)
     assert_allclose(denoise(turn * NOISY, 0.1).x, turn * denoise(NOISY, 0.1).x, atol=1e-3)

@@ -73,9 +73,9 @@ class ProximalGradient(Method):
     1-norm of x, of its groups or of its coefficients in a basis. A mirror's λ counts only relative
     to its mean, so `Sparse(lam)` gives the lasso for any one number `lam`. Bounds hold exactly.
 
-    A step evaluates F and one product with Jᵀ, and finds its own length. The fit ends as FITTED
-    when the penalty balances the gradient to within `rtol`. By default that is 0.003, and as many
-    more digits as come quickly. The method is local, and makes no use of `noise` or `atol`.
+    A step evaluates F and one product with Jᵀ, and takes its scale from J's columns. The fit ends
+    as FITTED only when a Gauss-Newton step cannot beat it; `rtol`, by default 0.003, says by how
+    much. The method is local, and makes no use of `noise` or `atol`.
 
     Args:
         weight: 0 or more. None chooses the weight that best predicts equations that were held
