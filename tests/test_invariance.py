@@ -56,7 +56,7 @@ CASES = {
         N,
         lambda *a: lasso(*a, positive=True),
     ),
-    "box": (None, bkjax.Box(LOW, HIGH, LAM), N, iterated(lambda *a: shrink(*a).clip(-0.5, 0.8))),
+    "box": (None, None, N, iterated(lambda *a: shrink(*a).clip(-0.5, 0.8))),
     "groups": (
         None,
         bkjax.GroupSparse(LAM, {"x": np.arange(N) // 4, "free": N}),
@@ -106,10 +106,12 @@ def test_the_answer_is_the_peers_however_the_problem_is_put(case):
     method, mirror, shape, peer = CASES[case]
 
     @jax.jit
-    def solve(data, weight):
+    def solve(data, weight, unit):
         start = {"x": jnp.zeros(shape), "free": (0.0, 0.0)}
         options = {"method": method or bkjax.ProximalGradient(weight), "loss": bkjax.Squared()}
-        return bkjax.solve(residual, start, args=data, mirror=mirror, **options)
+        bounds = (ends | {"x": ends["x"] / unit} for ends in (LOW, HIGH))
+        options["mirror"] = bkjax.Box(*bounds, LAM) if case == "box" else mirror
+        return bkjax.solve(residual, start, args=data, **options)
 
     for seed in range(2):
         rng = np.random.default_rng(seed)
@@ -118,7 +120,7 @@ def test_the_answer_is_the_peers_however_the_problem_is_put(case):
         profile = np.eye(M) - B @ np.linalg.pinv(B)
         expected, failures = peer(profile @ A, profile @ y), set()
         for name, (*data, of_x, of_f) in changes(rng, A, B, y).items():
-            sol = solve(tuple(map(np.float32, data)), np.float32(WEIGHT * of_x * of_f**2))
+            sol = solve(*jax.tree.map(np.float32, (tuple(data), WEIGHT * of_x * of_f**2, of_x)))
             error = np.abs(sol.x["x"].ravel() * of_x - expected).max()
             assert error < 0.01 or not sol.success, name
             failures |= set() if sol.success else {name}

@@ -29,8 +29,9 @@ from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.solver.call import Call
 
-_RTOL = 1e-6  # of the fit. At 1e-4, the derivative of a deblurring can still be a quarter off
-_MOST_STEPS = 10_000  # to get there, unless `max_steps` is more
+# Of the fit, in float32 and float64. At 1e-4, the derivative of a deblurring can be a quarter off.
+_RTOL = {32: 1e-6, 64: 1e-8}
+_MOST_STEPS = 20_000  # to get there, unless `max_steps` is more
 _MOST_TURNS = 20_000  # enough for a picture's widest flat regions, and a bound on a failure
 
 Point = tuple[Array, Any]
@@ -108,7 +109,8 @@ def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tupl
 def _closer(call: Call, weight: Array, found: _Found) -> _Found:
     """The fit, as close as a derivative needs it. That depends on just which entries are flat."""
     task = call.given_task()
-    rtol = jnp.minimum(_RTOL, _RTOL if task.given_rtol is None else task.given_rtol)
+    rtol = _RTOL[max(jnp.finfo(task.dtype).bits, 32)]
+    rtol = jnp.minimum(rtol, rtol if task.given_rtol is None else task.given_rtol)
     task = task.replace(given_rtol=rtol, max_steps=jnp.maximum(task.max_steps, _MOST_STEPS))
     result = refit(task, weight, *found.point, found.is_valid)
     assert result.penalised is not None

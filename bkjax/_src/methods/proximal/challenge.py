@@ -12,6 +12,7 @@ from bkjax._src.methods.witness import HARMLESS, is_beaten, rounding_error
 from bkjax._src.mirrors.penalty import shares
 
 _BACKING, _SHORTEST = 0.25, 1e-4  # of the step, if F is too curved for all of it
+_UNSOLVED = 32.0  # times rtol: the variances that an unknown may gain if the model is too large
 _SUFFICIENT = 0.25  # of the gain that the model promises
 
 
@@ -22,6 +23,7 @@ class Challenge(NamedTuple):
     turns: Array  # the products with J that it took
     is_beaten: Array  # in truth
     is_minimum: Array  # of the linear model of F, which was solved exactly
+    is_whole: Array | bool  # it could move x in every way
 
 
 class _Trial(NamedTuple):
@@ -69,7 +71,7 @@ def challenge(
     gain = jnp.where(is_kept(end), jnp.minimum(end.gain, promised), 0)
 
     # More digits are cheap where the model can be solved, and dear where it cannot.
-    harmless = jnp.where(step.is_exact, rtol**2, HARMLESS)
+    harmless = jnp.where(step.is_exact, rtol**2, jnp.minimum(_UNSOLVED * rtol, HARMLESS))
     unknowns = jnp.minimum(step.unknowns, equations)
 
     def beats(gain: Array) -> Array:
@@ -83,4 +85,5 @@ def challenge(
         turns=step.turns,
         is_beaten=beats(gain + step.forgone),
         is_minimum=step.is_exact & lasso.is_whole & ~beats(promised),
+        is_whole=lasso.is_whole,
     )

@@ -41,10 +41,11 @@ class _Plan(NamedTuple):
     earliest: Array  # if it seems to have ended
     latest: Array
     turns: Array
+    is_strict: Array  # the zeros must be the minimum's, which only an exact solve can show
 
     @classmethod
-    def at(cls, index: Array) -> "_Plan":
-        return cls(index, index, index + _FIRST, jnp.int32(_FEWEST))
+    def at(cls, index: Array, is_strict: bool = False) -> "_Plan":
+        return cls(index, index, index + _FIRST, jnp.int32(_FEWEST), jnp.array(is_strict))
 
 
 class _State(NamedTuple):
@@ -158,10 +159,11 @@ class ProximalGradient(Method):
 
 
 def refit(task: Task, weight: Array, x: Array, dual: Any, is_wanted: Array) -> Result:
-    """Go on from an answer and the dual variable of its prox, to the task's tolerance."""
+    """Go on from an answer and the dual variable of its prox, to the task's tolerance, strictly."""
     method, objective = ProximalGradient(weight), Objective(task)
     descent = Descent.at(objective, objective.penalty.encode(x))._replace(dual=dual)
-    run = Run.of(_State.at(descent, weight), None, is_wanted)
+    state = _State.at(descent, weight)._replace(plan=_Plan.at(jnp.int32(0), is_strict=True))
+    run = Run.of(state, None, is_wanted)
     return method.answer(task, iterate(method, task, run, lambda log, *_: log, None).state)
 
 
@@ -185,12 +187,16 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     is_settled, steps = _is_settled(task, state, index), index - plan.began
     # With few unknowns the model can be solved. Without a penalty, a small gradient says least.
     is_free = (state.weight == 0) | jnp.all(objective.penalty.is_free)
-    turns = jnp.where((task.n <= FEW) | (is_settled & is_free), _MOST, plan.turns)
+    turns = jnp.where(
+        (task.n <= FEW) | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns
+    )
     found = challenge(objective, descent.x, state.weight, state.scaling.squares, _rtol(task), turns)
 
     # It pays if as many steps would gain less. In the long run those slow down.
     pays = found.is_beaten & (found.gain > 2 * jnp.minimum(found.turns, _FEWEST) * descent.pace)
-    is_fitted = found.is_minimum | (is_settled & ~found.is_beaten)
+    is_fitted = found.is_minimum | (
+        is_settled & ~found.is_beaten & ~(plan.is_strict & found.is_whole)
+    )
     is_stuck = descent.is_still & ~pays & (plan.turns >= _MOST)
     status = first_status(
         (is_fitted, Status.FITTED),
