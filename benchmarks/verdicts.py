@@ -1,4 +1,7 @@
-"""Whether a success is a minimum, on regressions that are badly scaled and badly conditioned."""
+"""Whether a success is a minimum, on regressions that are badly scaled and badly conditioned.
+
+ROWS may give a part of the names of the rows to run.
+"""
 
 import collections
 import itertools
@@ -60,13 +63,12 @@ def problems(penalty: str, dtype: str, seeds: range) -> Iterator[tuple[str, Regr
         yield f"{flaw} {shape} {seed}", regression(rng, *shape, penalty, flaw, dtype)
 
 
-def excess(problem: Regression, sol: bkjax.Solution) -> float:
-    """How far twice the objective is over its minimum, in variances of one equation's noise.
+def excess(problem: Regression, sol: bkjax.Solution, x: Any, b: float) -> float:
+    """How far twice the objective is over that at x and b, in variances of one equation's noise.
 
     The variance is read from the whole objective, since a wide problem leaves little residual.
     What two roundings of each term of F could cost is not counted.
     """
-    x, b = minimise(problem)
     least, terms = problem.objective(x, b), np.abs(problem.A) @ np.abs(x) + abs(b)
     rounding = np.sum((2 * np.finfo(problem.A.dtype).eps * terms) ** 2) / 2
     return (problem.objective(**sol.x) - least - rounding) / least * len(problem.y)
@@ -74,8 +76,7 @@ def excess(problem: Regression, sol: bkjax.Solution) -> float:
 
 def main() -> None:
     report, rows, total = Report(__doc__), [], collections.Counter()
-    first = int(os.getenv("SEED", FIRST_SEED))
-    seeds = range(first, first + (1 if report.quick else 3))
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if report.quick else 3))
     for name, (solver, penalty) in ROWS.items():
         if os.getenv("ROWS", "") not in name:
             continue
@@ -84,19 +85,13 @@ def main() -> None:
             with jax.enable_x64(dtype == "float64"):
                 for label, problem in problems(penalty, dtype, seeds):
                     sol = solver(problem)
-                    over = excess(problem, sol)
+                    place = f"minimum {penalty} {dtype} {label}"
+                    *x, b = report.kept(place, lambda it=problem: np.append(*minimise(it)).tolist())
+                    over = excess(problem, sol, x, b)
                     kind = "failure" if not sol.success else "right" if over <= EXCESS else "false"
                     counts[kind] += 1
-                    if kind != "right" or over > 0.05 or over < -0.01:
-                        print(
-                            name,
-                            dtype,
-                            label,
-                            int(sol.status),
-                            int(sol.steps),
-                            f"{over:.2g}",
-                            flush=True,
-                        )
+                    if kind != "right":
+                        print(f"{kind}: {name}, {dtype}, {label}, excess {over:.2g}", flush=True)
         total += counts
         rows.append([name, counts.total(), counts["right"], counts["false"], counts["failure"]])
     rows.append(["all", total.total(), total["right"], total["false"], total["failure"]])

@@ -24,13 +24,13 @@ from bkjax._src.core.minres import minres
 from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status, is_success
+from bkjax._src.core.vectors import choose
 from bkjax._src.methods.base import Penalised
 from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.solver.call import Call
 
-# Of the fit, in float32 and float64. At 1e-4, the derivative of a deblurring can be a quarter off.
-_RTOL = {32: 1e-6, 64: 1e-8}
+_RTOL = 1e-6  # of the fit. At 1e-4, the derivative of a deblurring can still be far off
 _MOST_STEPS = 20_000  # to get there, unless `max_steps` is more
 _MOST_TURNS = 20_000  # enough for a picture's widest flat regions, and a bound on a failure
 
@@ -68,14 +68,14 @@ def _fixed_point(call: Call, weight: Array, found: _Found) -> Point:
 @full_precision()
 def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tuple[Point, Point]:
     call, weight, found = primals
-    answer = _fixed_point(*primals)  # which a derivative of higher order must follow too
     leaves, structure = jax.tree.flatten(_varying(call, weight))
     dots = enumerate(jax.tree.leaves(_varying(*tangents[:2])))
     data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
     if not data_dot:
-        return answer, jax.tree.map(jnp.zeros_like, answer)
+        return (point := _fixed_point(*primals)), jax.tree.map(jnp.zeros_like, point)
+    # The closer fit is the value too, or the chain rule would pair its slope with another point.
     found = _closer(*lax.stop_gradient(primals))
-    x, dual = _fixed_point(call, weight, found)
+    x, dual = _fixed_point(call, weight, found)  # which a higher derivative must follow too
     penalty = Objective(call.given_task()).penalty
     # A problem's own fast Jacobian need not be differentiable.
     mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
@@ -103,19 +103,19 @@ def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tupl
             by_scale / (scale - jax.jvp(step.scale, [flat], [by_scale])[1])
         )
     x_dot, dual_dot = unflatten(change)
-    return answer, (penalty.decode(x_dot), dual_dot)
+    return (x, dual), (penalty.decode(x_dot), dual_dot)
 
 
 def _closer(call: Call, weight: Array, found: _Found) -> _Found:
     """The fit, as close as a derivative needs it. That depends on just which entries are flat."""
     task = call.given_task()
-    rtol = _RTOL[max(jnp.finfo(task.dtype).bits, 32)]
-    rtol = jnp.minimum(rtol, rtol if task.given_rtol is None else task.given_rtol)
+    rtol = jnp.minimum(_RTOL, _RTOL if task.given_rtol is None else task.given_rtol)
     task = task.replace(given_rtol=rtol, max_steps=jnp.maximum(task.max_steps, _MOST_STEPS))
     result = refit(task, weight, *found.point, found.is_valid)
     assert result.penalised is not None
     is_valid = result.status == int(Status.FITTED)
-    return _Found((result.x, result.penalised.dual), result.penalised.curvature, is_valid)
+    closer = _Found((result.x, result.penalised.dual), result.penalised.curvature, is_valid)
+    return choose(is_valid, closer, found._replace(is_valid=is_valid))
 
 
 def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:

@@ -16,6 +16,8 @@ from bkjax._src.core.vectors import divide, inner, squares
 from bkjax._src.methods.witness import gauss_newton
 from bkjax._src.mirrors.penalty import Lasso, shares
 
+_BAR = 0.5  # admitting all that are pulled would leave most of them to be removed again
+_CROWD = 16  # entries that cross zero in one step
 _NEAR = 0.01  # of its size: a group that passes so close to zero stops there
 
 
@@ -23,6 +25,8 @@ class Solved(NamedTuple):
     change: Array
     gradient: Array  # of the model of f, after that change
     admitted: Array
+    bar: Array  # the share of the strongest pull that an entry needs as well
+    is_first: Array  # no round has yet gone all the way
     unknowns: Array  # that the last round could move
     forgone: Array  # the gain that it lost by stopping early
     single: Array  # as in a `Step`, of any round
@@ -62,7 +66,11 @@ def solve_lasso(
         heading = jnp.where(is_zero, divide(pull, magnitude(pull)), divide(point, size))
         slope = it.gradient + force * heading
         excess = jnp.where(is_zero, (magnitude(pull) - force) * (pull != 0), abs(inward(-slope)))
-        free = ~(is_zero | is_low | is_high) | (it.admitted & (excess > blur))
+        is_held = is_zero | is_low | is_high
+        urge = jnp.where(is_held & (excess > blur), divide(excess, jnp.sqrt(columns)), 0)
+        strongest = jnp.max(urge)
+        urge = urge if lasso.magnitude is None else magnitude(urge.astype(point.dtype)) * (urge > 0)
+        free = ~is_held | (it.admitted & (urge > it.bar * strongest))
 
         outward = lambda v: jax.jvp(magnitude, (heading,), (v,))[1]
         across, diagonal = jnp.zeros_like, columns
@@ -79,6 +87,7 @@ def solve_lasso(
         room = divide(wall - it.change.real, step.change.real)
         to_wall = jnp.where(step.change.real != 0, room, jnp.inf)
         length = jnp.minimum(jnp.min(jnp.minimum(to_zero, to_wall)), 1)
+        is_crossing = to_zero < 1
         if lasso.magnitude is not None:
             curvature = step.gain - inner(step.change, across(step.change))
             sizes = lambda length: shares(point + length * step.change, magnitude)
@@ -90,6 +99,9 @@ def solve_lasso(
             length = lax.while_loop(goes_up, lambda length: length / 2, length)
             is_near = magnitude(point + length * step.change) <= _NEAR * size
             to_zero = jnp.where(is_near, to_zero, jnp.inf)
+        # Gradient steps may have left far too many nonzeros to remove one by one.
+        is_crowded = it.is_first & (jnp.sum(is_crossing) > _CROWD)
+        to_zero = jnp.where(is_crowded & is_crossing, 0, to_zero)
         change = jnp.where(to_wall <= length, wall, it.change + length * step.change)
         change = jnp.where(to_zero <= length, -lasso.point, change)
         is_stopped = jnp.minimum(to_zero, to_wall) <= length
@@ -97,13 +109,16 @@ def solve_lasso(
             change=change,
             gradient=gradient + normal(change),
             admitted=(free & ~is_stopped) | (length == 1),
+            bar=jnp.where(step.gain > enough, _BAR, 0).astype(misfit.dtype),
+            is_first=it.is_first & (length < 1),
             unknowns=jnp.sum(free, dtype="int32"),
             forgone=(1 - length) ** 2 * step.gain,
             single=jnp.maximum(it.single, step.single),
             turns=it.turns + step.turns + 1,
-            is_exact=jnp.all(it.admitted) & step.is_exact & (step.gain <= enough),
+            is_exact=jnp.all(free | (urge == 0)) & step.is_exact & (step.gain <= enough),
         )
 
-    none, zero, everything = jnp.int32(0), 0 * misfit, jnp.ones(gradient.shape, bool)
-    start = Solved(0 * lasso.point, gradient, everything, none, zero, zero, none, jnp.array(False))
+    none, zero, yes = jnp.int32(0), jnp.zeros_like(misfit), jnp.array(True)
+    rules = jnp.full(gradient.shape, yes), zero + _BAR, yes
+    start = Solved(0 * lasso.point, gradient, *rules, none, zero, zero, none, ~yes)
     return lax.while_loop(lambda it: ~it.is_exact & (it.turns < turns), one_round, start)

@@ -67,7 +67,8 @@ def challenge(
     doubt = 4 * rounding * jnp.sqrt(variance) + objective.eps * terms
     is_kept = lambda it: it.gain + doubt + rounding**2 >= _SUFFICIENT * it.length * abs(promised)
     start = _Trial(jnp.asarray(1 / _BACKING, objective.dtype), x, residual, -jnp.inf + 0 * misfit)
-    end = lax.while_loop(lambda it: ~is_kept(it) & (it.length > _SHORTEST), attempt, start)
+    goes_on = lambda it: ~is_kept(it) & (it.length > _SHORTEST) & (promised >= -doubt)
+    end = lax.while_loop(goes_on, attempt, start)
     gain = jnp.where(is_kept(end), jnp.minimum(end.gain, promised), 0)
 
     # More digits are cheap where the model can be solved, and dear where it cannot.

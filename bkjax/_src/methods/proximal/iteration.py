@@ -30,6 +30,7 @@ _QUICK = 128  # steps. A fit that gets so far in fewer gains digits quickly, and
 _ROUGH_STEPS = 40  # on the loss's rough form, which leaves a poor start sooner than the loss does
 _FIRST, _LATER = 128, 2  # a slow fit is challenged after so many steps, and so many times as many
 _PAUSE = 8  # steps after a challenge that was of no use, and so small a part of the steps so far
+_ALIKE = 0.1  # the share of all columns' squared norms that lies along one direction
 _TURNS_A_STEP = 64  # of challenges, at most, so that `max_steps` bounds the work
 _FEWEST, _MOST = 16, 4096  # turns of a challenge. They double while it pays, or nothing else does
 
@@ -185,10 +186,12 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     """Try to beat the fit. End it if that fails, and take the better point if that pays."""
     objective, descent, plan = Objective(task), state.descent, state.plan
     is_settled, steps = _is_settled(task, state, index), index - plan.began
-    # With few unknowns the model can be solved. Without a penalty, a small gradient says least.
+    # With few unknowns the model can be solved, and with columns that are alike it must be.
+    is_worth = (task.n <= FEW) | (descent.curvature > _ALIKE * task.n)
+    # Without a penalty, a small gradient says least.
     is_free = (state.weight == 0) | jnp.all(objective.penalty.is_free)
     turns = jnp.where(
-        (task.n <= FEW) | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns
+        is_worth | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns
     )
     found = challenge(objective, descent.x, state.weight, state.scaling.squares, _rtol(task), turns)
 
