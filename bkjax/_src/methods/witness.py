@@ -18,7 +18,7 @@ HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
 _GLARING = 4.0  # variances that one unknown must not gain alone, however many others there are
 _ROUNDINGS = 2.0  # of each term of an equation
-FEW = 512
+FEW = 256
 """For so many unknowns all directions are kept, so that as many turns give the exact step."""
 
 

@@ -13,6 +13,8 @@ from bkjax._src.mirrors.penalty import Prox
 
 _ROUND = 4  # turns between looks at the duality gap, which cost about as much as two
 _MOST_TURNS = 32  # in one prox. The next goes on from it, so the turns add up over the steps
+# A gap that x hardly lessens shows a wide flat region. News crosses it at an entry a turn.
+_SPREADING, _CROSSINGS = 100.0, 4
 _RIPPLE = 2.0  # roundings of its terms, by which an entry differs from an equal neighbour
 
 
@@ -77,7 +79,9 @@ def denoise(
         value, gap, stride = sums(*map(jnp.ravel, parts))
         is_rough = (2 * weight * gap > stride) & (gap > jnp.finfo(gap.dtype).eps * value)
         prox = Prox(x, field, *(jnp.maximum(total - ripples, 0) for total in (value, gap)))
-        return turns, prox, is_rough & (turns[-1] < _MOST_TURNS)
+        is_spreading = (weight * prox.gap > _SPREADING * stride) & (prox.gap > value / _SPREADING)
+        most = jnp.where(is_spreading, _CROSSINGS * max(field.shape), _MOST_TURNS)
+        return turns, prox, is_rough & (turns[-1] < jnp.maximum(most, _MOST_TURNS))
 
     zero = jnp.zeros_like(weight)
     start = (field, field, primal(field), 0), Prox(z, field, zero, zero), True

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.linear import Linear
-from bkjax._src.core.vectors import divide, inner, squares
+from bkjax._src.core.vectors import divide, inner, squares, together
 from bkjax._src.methods.witness import gauss_newton
 from bkjax._src.mirrors.penalty import Lasso, shares
 
@@ -121,4 +121,5 @@ def solve_lasso(
     none, zero, yes = jnp.int32(0), jnp.zeros_like(misfit), jnp.array(True)
     rules = jnp.full(gradient.shape, yes), zero + _BAR, yes
     start = Solved(0 * lasso.point, gradient, *rules, none, zero, zero, none, ~yes)
-    return lax.while_loop(lambda it: ~it.is_exact & (it.turns < turns), one_round, start)
+    goes_on = lambda it: ~it.is_exact & (it.turns < turns)
+    return lax.while_loop(goes_on, lambda it: together(one_round(it)), start)

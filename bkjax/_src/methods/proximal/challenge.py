@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import inner, norms
+from bkjax._src.core.vectors import inner, norms, together
 from bkjax._src.methods.proximal.active_set import solve_lasso
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.witness import HARMLESS, is_beaten, rounding_error
@@ -79,7 +79,7 @@ def challenge(
         single = jnp.minimum(step.single, gain) - doubt
         return is_beaten(gain - doubt, single, variance, unknowns, rounding, harmless)
 
-    return Challenge(
+    found = Challenge(
         x=jnp.where(is_kept(end), end.x, x),
         residual_norm=norms(jnp.where(is_kept(end), end.residual, residual))[0],
         gain=gain,
@@ -88,3 +88,4 @@ def challenge(
         is_minimum=step.is_exact & lasso.is_whole & ~beats(promised),
         is_whole=lasso.is_whole,
     )
+    return together(found)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from bkjax._src.core.inputs import as_real, one_number
 from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose
+from bkjax._src.core.vectors import choose, together
 from bkjax._src.core.waits import once
 from bkjax._src.methods.base import Method, Penalised, Result, Run, first_status, iterate
 from bkjax._src.methods.initial import first_point, offers_starts
@@ -179,7 +179,8 @@ def _fit(task: Task, state: _State, index: Array) -> _State:
     # Only a point without momentum has the zeros that the prox gives, so the last one has none.
     descent = descent.coasting(index + 1 < task.max_steps).forgetting(is_last_rough)
     status = first_status((is_lost, Status.NON_FINITE), (is_blind, Status.ZERO_GRADIENT))
-    return state._replace(descent=descent, score=jnp.full_like(state.score, jnp.inf), status=status)
+    score = jnp.full_like(state.score, jnp.inf)
+    return together(state._replace(descent=descent, score=score, status=status), unless=state)
 
 
 def _challenge(task: Task, state: _State, index: Array) -> _State:
@@ -190,9 +191,7 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     is_worth = (task.n <= FEW) | (descent.curvature > _ALIKE * task.n)
     # Without a penalty, a small gradient says least.
     is_free = (state.weight == 0) | jnp.all(objective.penalty.is_free)
-    turns = jnp.where(
-        is_worth | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns
-    )
+    turns = jnp.where(is_worth | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns)
     found = challenge(objective, descent.x, state.weight, state.scaling.squares, _rtol(task), turns)
 
     # It pays if as many steps would gain less. In the long run those slow down.
@@ -214,7 +213,7 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     )
     sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
     descent = choose(pays | is_fitted, descent._replace(sample=sample).moved(found.x), descent)
-    return state._replace(descent=descent, plan=plan, status=status)
+    return together(state._replace(descent=descent, plan=plan, status=status), unless=state)
 
 
 def _rescale(task: Task, state: _State) -> _State:
