@@ -18,7 +18,8 @@ HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
 _GLARING = 4.0  # variances that one unknown must not gain alone, however many others there are
 _ROUNDINGS = 2.0  # of each term of an equation
-_REMEMBERED = 512  # unknowns, up to which all the directions of a search are kept
+FEW = 256
+"""For so many unknowns all directions are kept, so that as many turns give the exact step."""
 
 
 class Step(NamedTuple):
@@ -54,7 +55,7 @@ class Search(NamedTuple):
         # Anything over the rounding error may hide a large gain along columns that nearly cancel.
         floor = eps**2 * jnp.maximum(divide(misfit, length) ** 2 * jnp.sum(scales > 0), 1)
         rows = n * (1 + jnp.iscomplexobj(gradient))
-        past = jnp.zeros((rows * (rows <= _REMEMBERED), n), target.dtype)
+        past = jnp.zeros((rows * (rows <= FEW), n), target.dtype)
         counts = jnp.zeros_like(length), jnp.max(jnp.abs(target)) ** 2, jnp.int32(0)
         return cls(
             scales, length, floor, 0 * target, target, target, past, *counts, jnp.array(False)
