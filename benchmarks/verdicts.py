@@ -19,6 +19,7 @@ from benchmarks.regressions import FLAWS, GROUP, PENALTIES, Regression, link, mi
 
 SHAPES = (200, 24), (60, 96)  # a wide problem needs a penalty
 EXCESS = 1.0  # variances of the noise by which twice the objective may exceed its minimum
+BLOCKS, SAMPLED_EXCESS = 20, 0.3  # sampled steps may leave this many variances for each unknown
 
 
 def residual(unknowns: dict[str, Any], A: Any, y: Any, bend: Any) -> Any:
@@ -49,8 +50,21 @@ def newton(problem: Regression) -> bkjax.Solution:
     return solve(problem, mirror=bkjax.Euclidean(), method=method, loss=bkjax.Squared())
 
 
+def in_blocks(problem: Regression) -> bkjax.Solution:
+    zeros, blocks = np.zeros(problem.shape, problem.A.dtype), (BLOCKS, len(problem.y) // BLOCKS)
+    bends = np.full(BLOCKS, problem.bend, zeros.dtype)
+    data = problem.A.reshape(*blocks, -1), problem.y.reshape(blocks), bends
+    options = {"mirror": bkjax.Euclidean(), "loss": bkjax.Squared()}
+    return bkjax.solve(bkjax.Blocks(_of_block, data), {"x": zeros, "b": zeros[0]}, **options)
+
+
+def _of_block(unknowns: dict[str, Any], block: tuple[Any, ...]) -> Any:
+    return residual(unknowns, *block)
+
+
 ROWS: dict[str, tuple[Callable[[Regression], bkjax.Solution], str]] = {
     "`LevenbergMarquardt`": (newton, "none"),
+    "the default, on `Blocks`": (in_blocks, "none"),
     **{f"`ProximalGradient`, {penalty}": (proximal, penalty) for penalty in PENALTIES},
 }
 """For each row of the table, a solver and the penalty of its problems."""
@@ -88,7 +102,8 @@ def main() -> None:
                     place = f"minimum {penalty} {dtype} {label}"
                     *x, b = report.kept(place, lambda it=problem: np.append(*minimise(it)).tolist())
                     over = excess(problem, sol, x, b)
-                    kind = "failure" if not sol.success else "right" if over <= EXCESS else "false"
+                    most = SAMPLED_EXCESS * (len(x) + 1) if solver is in_blocks else EXCESS
+                    kind = "failure" if not sol.success else "right" if over <= most else "false"
                     counts[kind] += 1
                     if kind != "right":
                         print(f"{kind}: {name}, {dtype}, {label}, excess {over:.2g}", flush=True)

@@ -28,7 +28,7 @@ from bkjax._src.methods.sampled.state import (
     next_pass,
     passes_of,
 )
-from bkjax._src.methods.sampled.stop import Gauge, is_near_noise, verdict
+from bkjax._src.methods.sampled.stop import TALL, Gauge, is_near_noise, verdict
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import threshold_of, with_threshold
 from bkjax._src.methods.sampled.trend import Trend
@@ -38,6 +38,8 @@ from bkjax._src.mirrors.shrinkage import Euclidean
 from bkjax._src.problems.blocks import Blocks
 
 _RTOL = 1e-5  # which float32 can still reach
+# After so many passes that gain little, Gauss-Newton steps are quicker for up to so many unknowns.
+_SLOW, _FEW_FOR_NEWTON = 16, 2048
 
 
 class SampledKaczmarz(Method):
@@ -278,7 +280,8 @@ class SampledKaczmarz(Method):
         return is_near | (status == int(Status.FITTED)) | (status == int(Status.PRECISION))
 
     def _is_slow(self, task: Task, trend: Trend) -> Array | bool:
-        return False
+        is_possible = self._is_tested(task) and task.n <= min(_FEW_FOR_NEWTON, task.m / TALL)
+        return is_possible and trend.stagnant >= _SLOW
 
     def _has_threshold(self, task: Task) -> bool:
         return False

@@ -11,15 +11,12 @@ from bkjax._src.methods.sampled.state import CHECK_START, State
 from bkjax._src.methods.sampled.stop import TALL
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import has_threshold, threshold_of, with_threshold
-from bkjax._src.methods.sampled.trend import Trend
 from bkjax._src.methods.task import Task
 from bkjax._src.methods.verdict import noise_bound
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
 from bkjax._src.problems.system import System
 
-# After so many passes that gain little, Gauss-Newton steps are quicker for up to so many unknowns.
-_SLOW, _FEW_FOR_NEWTON = 12, 2048
 _FEWEST_BLOCKS = 8  # with fewer, a pass makes too few steps to gain much
 _FEW_UNKNOWNS = 16  # whose whole Jacobian costs only a few passes, and serves at any conditioning
 
@@ -34,9 +31,6 @@ class ScaledSampledKaczmarz(SampledKaczmarz):
     def _is_open(self, task: Task, status: Array, seen: Tally) -> Array:
         is_loose = (status == int(Status.NOISE_LEVEL)) & (seen.residual_norm > noise_bound(task))
         return super()._is_open(task, status, seen) | is_loose | (status == int(Status.STALLED))
-
-    def _is_slow(self, task: Task, trend: Trend) -> Array | bool:
-        return task.n <= min(_FEW_FOR_NEWTON, task.m / TALL) and trend.stagnant >= _SLOW
 
     def _has_threshold(self, task: Task) -> bool:
         return has_threshold(task.mirror)
