@@ -83,7 +83,7 @@ class Tally(NamedTuple):
         moving = ratios(mirror.primal(dual - convexity * step) - x)
         # An entry that the mirror holds at zero may be pulled. One at a bound has to stay.
         penalty = penalty_of(mirror)
-        allowed = moving if penalty is None else ratios(penalty.project(x - step) - x)
+        allowed = moving if penalty is None else ratios(penalty.nearest(x - step) - x)
         # Among few equations, even a pull of the size of noise can remove much of the misfit.
         most = min(_PULLED, _REMOVABLE * system.equations / system.unknowns)
         is_pulled = (jnp.mean(allowed - moving) > most) | (jnp.max(allowed) > self._significant)
