@@ -103,7 +103,8 @@ class Variation(Penalty):
 
     def as_lasso(self, x: Array) -> Lasso:
         lassos = [part.as_lasso(array) for part, array in self.pairs(x)]
-        point, lam, low, high = (jnp.concatenate([it[i] for it in lassos]) for i in range(4))
+        arrays = zip(*((it.point, it.lam, it.low, it.high) for it in lassos), strict=True)
+        point, lam, low, high = map(jnp.concatenate, arrays)
         ends = list(itertools.accumulate(it.point.size for it in lassos))[:-1]
 
         def each(name: str, values: list[Array]) -> Array:

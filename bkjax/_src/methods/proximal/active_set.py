@@ -51,15 +51,12 @@ def solve_lasso(
     force, magnitude = weight * lasso.lam, lasso.magnitude or jnp.abs
     # The change is kept apart from the point, whose rounding could outweigh the penalty.
     down, up = lasso.low - lasso.point.real, lasso.high - lasso.point.real
-    eps = jnp.finfo(gradient.dtype).eps
-    blur = eps * misfit * jnp.sqrt(columns)
+    blur = jnp.finfo(gradient.dtype).eps * misfit * jnp.sqrt(columns)
 
     def one_round(it: Solved) -> Solved:
-        point, is_low, is_high = (
-            lasso.point + it.change,
-            it.change.real <= down,
-            it.change.real >= up,
-        )
+        point = lasso.point + it.change
+        is_low, is_high = it.change.real <= down, it.change.real >= up
+        # A zero sets out against the gradient, if that is stronger than the penalty.
         inward = lambda v: jnp.where(jnp.where(v.real < 0, is_low, is_high), 0, v)
         size, pull = magnitude(point), inward(-it.gradient)
         is_zero = (size == 0) & (force > 0)
@@ -73,7 +70,7 @@ def solve_lasso(
         free = ~is_held | (it.admitted & (urge > it.bar * strongest))
 
         outward = lambda v: jax.jvp(magnitude, (heading,), (v,))[1]
-        across, diagonal = jnp.zeros_like, columns
+        across, diagonal = lambda v: 0 * v, columns
         if lasso.magnitude is not None:  # a group's size curves across its heading
             alone = divide(jnp.abs(excess), magnitude(jnp.sqrt(columns) * heading) ** 2)
             bend = divide(force, jnp.where(is_zero, alone, size))
@@ -90,13 +87,8 @@ def solve_lasso(
         is_crossing = to_zero < 1
         if lasso.magnitude is not None:
             curvature = step.gain - inner(step.change, across(step.change))
-            sizes = lambda length: shares(point + length * step.change, magnitude)
-            cost = lambda length: jnp.sum(force * (sizes(length) - (1 + eps) * sizes(0)))
-            smooth = lambda length: (
-                length * (inner(it.gradient, step.change) + length * curvature / 2)
-            )
-            goes_up = lambda length: (smooth(length) + cost(length) > 0) & (length > eps)
-            length = lax.while_loop(goes_up, lambda length: length / 2, length)
+            model = inner(it.gradient, step.change), curvature
+            length = _downhill(point, step.change, length, force, magnitude, *model)
             is_near = magnitude(point + length * step.change) <= _NEAR * size
             to_zero = jnp.where(is_near, to_zero, jnp.inf)
         # Gradient steps may have left far too many nonzeros to remove one by one.
@@ -123,3 +115,23 @@ def solve_lasso(
     start = Solved(0 * lasso.point, gradient, *rules, none, zero, zero, none, ~yes)
     goes_on = lambda it: ~it.is_exact & (it.turns < turns)
     return lax.while_loop(goes_on, lambda it: together(one_round(it)), start)
+
+
+def _downhill(
+    point: Array,
+    step: Array,
+    length: Array,
+    force: Array,
+    magnitude: Linear,
+    slope: Array,
+    curvature: Array,
+) -> Array:
+    """`length`, halved until the objective falls. A group's size is far from quadratic near 0."""
+    eps = jnp.finfo(length.dtype).eps
+    before = (1 + eps) * shares(point, magnitude)
+
+    def goes_up(length: Array) -> Array:
+        dearer = jnp.sum(force * (shares(point + length * step, magnitude) - before))
+        return (length * (slope + length * curvature / 2) + dearer > 0) & (length > eps)
+
+    return lax.while_loop(goes_up, lambda length: length / 2, length)

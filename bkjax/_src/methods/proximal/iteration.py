@@ -121,10 +121,8 @@ class ProximalGradient(Method):
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         is_fitting, descent, plan = jnp.array(True), state.descent, state.plan
         if state.path is not None:
-            is_fitting = state.path.is_over
-            state = state._replace(
-                weight=jnp.where(is_fitting, state.path.best.weight, state.weight)
-            )
+            is_fitting, chosen = state.path.is_over, state.path.best.weight
+            state = state._replace(weight=jnp.where(is_fitting, chosen, state.weight))
         has_ended = _is_settled(task, state, index) | descent.is_still
         is_due = index >= jnp.where(has_ended, plan.earliest, plan.latest)
         is_due &= is_fitting & descent.is_accepted & ~_roughness(Objective(task), index)[0]
@@ -137,10 +135,8 @@ class ProximalGradient(Method):
 
     def answer(self, task: Task, state: _State) -> Result:
         descent, sample, status = state.descent, state.descent.sample, state.status
-        curvature, x = (
-            descent.curvature * state.scaling.metric,
-            Objective(task).penalty.decode(sample.x),
-        )
+        curvature = descent.curvature * state.scaling.metric
+        x = Objective(task).penalty.decode(sample.x)
         forecast, gain = jnp.sqrt(2 * jnp.abs(descent.value)), jnp.sqrt(jnp.mean(curvature))
         if state.path is not None:  # the fit is sound, but a lower weight may be better
             is_doubtful = state.path.is_cut_short & (status == int(Status.FITTED))
@@ -196,9 +192,8 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
 
     # It pays if as many steps would gain less. In the long run those slow down.
     pays = found.is_beaten & (found.gain > 2 * jnp.minimum(found.turns, _FEWEST) * descent.pace)
-    is_fitted = found.is_minimum | (
-        is_settled & ~found.is_beaten & ~(plan.is_strict & found.is_whole)
-    )
+    has_stood = is_settled & ~found.is_beaten & ~(plan.is_strict & found.is_whole)
+    is_fitted = found.is_minimum | has_stood
     is_stuck = descent.is_still & ~pays & (plan.turns >= _MOST)
     status = first_status(
         (is_fitted, Status.FITTED),
@@ -217,18 +212,13 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
 
 
 def _rescale(task: Task, state: _State) -> _State:
-    descent, path = state.descent, state.path
-    scaling = state.scaling.renewed(
-        Objective(task), descent.sample.x, state.weight, descent.curvature
-    )
+    objective, descent, path = Objective(task), state.descent, state.path
+    scaling = state.scaling.renewed(objective, descent.sample.x, state.weight, descent.curvature)
     if path is not None:
         curvatures = jnp.full_like(path.folds.curvature, scaling.curvature)
         path = path._replace(folds=path.folds._replace(curvature=curvatures))
-    return state._replace(
-        descent=descent._replace(curvature=scaling.curvature),
-        scaling=scaling,
-        path=path,
-    )
+    descent = descent._replace(curvature=scaling.curvature)
+    return state._replace(descent=descent, scaling=scaling, path=path)
 
 
 def _explore(task: Task, state: _State, index: Array) -> _State:

@@ -108,13 +108,14 @@ class Objective:
         """The rms of the gradient that noise of size 1 would cause at x, and the rms of the data.
 
         The size of the data is that of the residual, and of the part that x explains already.
-        Free entries do not count, unless all are. Both are 0 if F or its derivative is not finite.
+        Free entries count only if F sees no others. Both are 0 if F or J is not finite.
         """
         residual, jacobian = self.linearize(x)
         scale = self.scale(residual)
         noise = self.loss.weights(residual / scale) * hash_uniform((self.m,), self.dtype)
-        counts = jnp.broadcast_to(~self.penalty.is_free | jnp.all(self.penalty.is_free), x.shape)
-        response, length = norms(counts * jacobian.rmatvec(noise), counts * x)
+        pulls, is_free = jacobian.rmatvec(noise), self.penalty.is_free
+        counts = jnp.broadcast_to(~is_free | jnp.all(is_free | (pulls == 0)), x.shape)
+        response, length = norms(counts * pulls, counts * x)
         gain = response / jnp.sqrt(jnp.sum(counts, dtype=self.dtype))
         misfit = norm(self.terms(residual, scale, True)[0])
         data = jnp.hypot(misfit, gain * length) / self.m**0.5

@@ -41,7 +41,7 @@ class Scaling(NamedTuple):
 
         columns = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(self.squares))
         leaves = map(objective.system.layout.split, (columns, self.shape, x))
-        parts = [_of_leaf(*leaf, misfit, weight) for leaf in zip(*leaves, strict=True)]
+        parts = [_of_leaf(misfit, weight, *leaf) for leaf in zip(*leaves, strict=True)]
         shape, mean, least = map(jnp.concatenate, zip(*parts, strict=True))
         metric = objective.penalty.metric(shape * mean, mean, least)
         metric = jnp.where(metric > 0, metric, jnp.where(mean > 0, mean, jnp.mean(mean)))
@@ -51,7 +51,7 @@ class Scaling(NamedTuple):
 
 
 def _of_leaf(
-    columns: Array, shape: Array, x: Array, misfit: Array, weight: Array
+    misfit: Array, weight: Array, columns: Array, shape: Array, x: Array
 ) -> tuple[Array, Array, Array]:
     """For each entry of a leaf: its shape, the leaf's mean, and a penalty's least curvature."""
     mean, square = (total / x.size for total in sums(columns, squares(x)))
