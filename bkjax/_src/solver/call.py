@@ -98,6 +98,7 @@ class Call(Module):
             noise=stop.noise,
             max_steps=stop.max_steps,
             max_nonzeros=stop.max_nonzeros,
+            is_recorded=self.capacity > 0,
             has_noise=self.has_noise,
         )
 
@@ -200,6 +201,7 @@ class Call(Module):
             "start": jnp.int32(0) if result.attempt is None else result.attempt,
             "weight": None if result.penalised is None else result.penalised.weight,
             "held_out": None if result.penalised is None else result.penalised.score,
+            "passes": None if result.sampled is None else result.sampled.passes,
         }
 
 
