@@ -122,7 +122,8 @@ def test_the_answer_is_the_peers_however_the_problem_is_put(case):
         for name, (*data, of_x, of_f) in changes(rng, A, B, y).items():
             sol = solve(*jax.tree.map(np.float32, (tuple(data), WEIGHT * of_x * of_f**2, of_x)))
             error = np.abs(sol.x["x"].ravel() * of_x - expected).max()
-            assert error < 0.01 or not sol.success, name
+            # No Newton step polishes a picture, whose balance is only as exact as float32 shows.
+            assert error < (0.02 if case == "picture" else 0.01) or not sol.success, name
             failures |= set() if sol.success else {name}
         # Gradient steps alone must settle a picture's edges, and such columns make them crawl.
         assert failures <= ({"offsets of the columns"} if case == "picture" else set())
