@@ -68,6 +68,15 @@ class _State(NamedTuple):
     ahead: Array | None = None  # the equations of the next steps
 
     @property
+    def x(self) -> Array:
+        """With `dual`, it lets a user's method wrap this one."""
+        return self.following.x
+
+    @property
+    def dual(self) -> Array:
+        return self.following.dual
+
+    @property
     def done(self) -> Array:
         return self.checked.test.status != RUNNING
 
