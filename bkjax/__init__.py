@@ -38,6 +38,7 @@ from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.basis import InBasis
 from bkjax._src.mirrors.box import Box
+from bkjax._src.mirrors.low_rank import LowRank
 from bkjax._src.mirrors.shrinkage import Euclidean, GroupSparse, NonNegative, Shrinkage, Sparse
 from bkjax._src.mirrors.simplex import Simplex
 from bkjax._src.mirrors.variation import TotalVariation
@@ -78,6 +79,7 @@ __all__ = [
     "KaczmarzNewton",
     "LevenbergMarquardt",
     "Loss",
+    "LowRank",
     "MaxDistance",
     "MaxResidual",
     "Method",

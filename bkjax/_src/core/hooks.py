@@ -19,7 +19,9 @@ _FIRST_METHODS = frozenset(
     | {"primal", "project", "requirements", "residual", "value", "zeros"}
 )
 # Fields that a class gained after its first release. Each has a default and a plain type.
-_LATER_FIELDS = frozenset({"check_every", "intensity", "momentum", "size"})
+_LATER_FIELDS = frozenset(
+    {"axes", "axis", "check_every", "intensity", "momentum", "size", "spacing"}
+)
 
 
 def shared_names(cls: type) -> dict[str, Any]:

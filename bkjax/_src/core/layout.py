@@ -55,6 +55,14 @@ class Layout:
         ]
         return self.structure.unflatten(leaves)
 
+    def arrays(self, vector: Array) -> list[Array]:
+        """The leaves that a flat vector stands for."""
+        return jax.tree.leaves(self.unflatten(vector))
+
+    def join(self, arrays: Any) -> Array:
+        """The flat vector of these leaves."""
+        return self.flatten(self.structure.unflatten(arrays))
+
     def spread(self, parameter: Any, name: str, of: str = "x") -> Array:
         """One value for each entry, from a scalar, an array or a pytree that broadcasts to them."""
         parameter = jax.tree.map(jnp.asarray, parameter)

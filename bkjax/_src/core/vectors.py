@@ -1,6 +1,7 @@
 """Arithmetic on flat vectors. A complex vector counts as a real one of twice the length."""
 
 import functools
+import operator
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,11 @@ def sums(*arrays: Array) -> list[Array]:
     if len(terms[0]) > SHORT:
         return [jnp.sum(term, axis=0, dtype=term.dtype) for term in terms]
     return _totals(terms)
+
+
+def add_up(parts: Any) -> Array:
+    """The sum over the first axis, in a form that XLA fuses with the work around it."""
+    return functools.reduce(operator.add, parts)
 
 
 def _totals(terms: list[Array]) -> list[Array]:

@@ -38,6 +38,7 @@ def is_picture(task: Task) -> bool:
 def may_shrink(task: Task) -> bool:
     """Whether a fit with a penalty is to be considered."""
     is_possible = task.max_nonzeros is None and penalty_of(task.mirror) is not None
+    is_possible &= task.coordinates.chart.gauge is None  # on a simplex, the 1-norm is constant
     return is_possible and may_be_compressible(task) and task.m >= PARTS
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bkjax._src.core.linear import Linear
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norm, norms
 from bkjax._src.mirrors.base import Mirror
@@ -23,7 +24,9 @@ class Coordinates:
         self.parts = 2 if layout.dtype.kind == "c" else 1
         self.m, self.n = system.equations, self.parts * layout.size
         self.dtype = layout.real_dtype
-        self.rows = self.m + (chart.gauge is not None or self.parts == 2)  # after `fix_gauge`
+        like = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        gauges = jax.eval_shape(chart.gauge, like).size if chart.gauge else 0
+        self.rows = self.m + gauges + (self.parts == 2)  # after `fix_gauge`
         self.is_bounded = chart.project is not None
         self.is_grouped = chart.magnitude is not None or self.parts == 2
 
@@ -115,33 +118,42 @@ class Coordinates:
     def fix_gauge(
         self, point: Array, residual: Array, jacobian: Jacobian
     ) -> tuple[Array, Jacobian]:
-        """The linearised equations, with one more against a change that F cannot see.
+        """The linearised equations, with one more against each change that F cannot see.
 
-        That is the chart's gauge, or the phase of a complex x. If F does see it, the row is zero.
+        Those are the chart's gauges, and the phase of a complex x. If F sees that, its row is zero.
         """
         if self.rows == self.m:
             return residual, jacobian
-        if self.chart.gauge is not None:
-            normal = jax.grad(self.chart.gauge)(point)
+        rows: list[Linear] = []
+        if (gauge := self.chart.gauge) is not None:
             change = hash_uniform((self.n,), self.dtype)
             # As heavy as a typical column, so that it neither dominates nor is lost.
-            normal *= jnp.hypot(norm(jacobian.matvec(change)) / self.n**0.5, norm(residual))
-        else:
+            size = jnp.hypot(norm(jacobian.matvec(change)) / self.n**0.5, norm(residual))
+            rows.append(lambda change: size * gauge(self.join(change)))
+        if self.parts == 2:
             turn = self.split(1j * self.join(point))
             seen, typical = norms(jacobian.matvec(turn), jacobian.matvec(point))
             is_blind = seen <= jnp.finfo(self.dtype).eps ** 0.5 * typical
-            normal = divide(turn, norm(point)) * jnp.where(
-                is_blind, divide(typical, norm(point)), 0
-            )
-        residual = jnp.append(residual, jnp.zeros((), self.dtype))
+            length = jnp.where(is_blind, divide(typical, norm(point)), 0)
+            normal = divide(turn, norm(point)) * length
+            rows.append(lambda change: jnp.sum(normal * change, keepdims=True))
+        push = lambda change: jnp.concatenate([row(change) for row in rows])
+        pull = jax.linear_transpose(push, point)
+
+        def columns(places: Array, by: Array) -> Array:
+            if self.rows == self.m + 1:
+                more = (pull(jnp.ones(1, self.dtype))[0][places] * by)[:, None]
+            else:
+                more = jax.vmap(push)(by[:, None] * jax.nn.one_hot(places, self.n, dtype=by.dtype))
+            return jnp.hstack([jacobian.columns(places, by), more])
+
+        residual = jnp.pad(residual, (0, self.rows - self.m))
         return residual, OperatorJacobian(
-            lambda change: jnp.append(jacobian.matvec(change), jnp.sum(normal * change)),
-            lambda coefficients: jacobian.rmatvec(coefficients[:-1]) + coefficients[-1] * normal,
+            lambda change: jnp.concatenate([jacobian.matvec(change), push(change)]),
+            lambda values: jacobian.rmatvec(values[: self.m]) + pull(values[self.m :])[0],
             point,
             residual,
-            lambda places, by: jnp.column_stack(
-                [jacobian.columns(places, by), normal[places] * by]
-            ),
+            columns,
         )
 
     def _each(self, values: Array) -> Array:

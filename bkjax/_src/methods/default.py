@@ -34,7 +34,7 @@ from bkjax._src.methods.starts.least_median import least_median
 from bkjax._src.methods.starts.points import dense, pruned, telling
 from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
-from bkjax._src.mirrors.variation import TotalVariation
+from bkjax._src.mirrors.parts import needs_penalty
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
 
@@ -47,9 +47,9 @@ class KaczmarzNewton(Composite):
     It chooses among the other methods. If you ask for no zeros, or start from a dense point
     with enough equations, it runs `LevenbergMarquardt`. Otherwise it runs `Stepwise`. If the
     result is in doubt, it goes on with `Multistart`, some of whose starts come from
-    Bregman-Kaczmarz steps. It runs `ProximalGradient` for total variation, for a picture in a
-    basis, and where x proves to be only nearly sparse. It runs `SampledKaczmarz` for `Blocks` in
-    a file, or with far more equations than unknowns.
+    Bregman-Kaczmarz steps. It runs `ProximalGradient` for total variation, low rank or a
+    user's prox, for a picture in a basis, and where x proves to be only nearly sparse. It runs
+    `SampledKaczmarz` for `Blocks` in a file, or with far more equations than unknowns.
 
     Args:
         search: the Kaczmarz method that proposes starts: greedy blocks with the exact step if None.
@@ -73,7 +73,7 @@ class KaczmarzNewton(Composite):
         """The one method that can serve, if the types alone settle that, and otherwise this one."""
         if isinstance(problem, Blocks) and problem.must_stay_on_disk:
             return ScaledSampledKaczmarz()
-        if isinstance(mirror, TotalVariation):
+        if needs_penalty(mirror):
             return ProximalGradient()
         if sampling_pays(problem, loss) and max_nonzeros is None:
             return ScaledSampledKaczmarz()

@@ -12,6 +12,7 @@ from bkjax._src.losses.normal import Squared
 from bkjax._src.methods.coordinates import Coordinates
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import Chart, chart_of
+from bkjax._src.mirrors.parts import named
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.system import System
 
@@ -151,7 +152,8 @@ def require_chart(task: Task, name: str) -> None:
     """Raise unless the mirror says where its zeros and bounds are."""
     if chart_of(task.mirror) is None:
         raise TypeError(
-            f"{name} cannot use the mirror {type(task.mirror).__name__}. Use bkjax.Box for "
-            "bounds, derive the mirror from bkjax.Shrinkage, or choose a Kaczmarz method such as "
-            "method=bkjax.abnbk_a()."
+            f"{name} cannot use the mirror {named(task.mirror, lambda it: chart_of(it) is None)}. "
+            "Use bkjax.Box for bounds, derive the mirror from bkjax.Shrinkage, or choose a "
+            "Kaczmarz method such as method=bkjax.abnbk_a(). With a penalty and a prox, a mirror "
+            "also serves ProximalGradient and the default method."
         )

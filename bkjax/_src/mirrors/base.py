@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,9 +19,10 @@ class Mirror(Module):
 
     A Kaczmarz method adds its steps to a dual point, and the mirror maps that to x = ∇φ*(dual).
 
-    A subclass needs `primal` and `dual`, and a `sigma` if that is not 1. Inside `solve`, its
-    methods see the unknowns as one flat vector. Such a mirror serves the Kaczmarz methods; for the
-    default method too, derive from `Shrinkage`.
+    A subclass needs `primal` and `dual`, and a `sigma` if that is not 1. Such a mirror serves the
+    Kaczmarz methods. If it defines `penalty` and `prox`, it serves `ProximalGradient` and the
+    default method too, and may leave out the others: φ is then the penalty plus ½‖x‖². Inside
+    `solve`, its methods see the unknowns as one flat vector.
 
     >>> class Cube(bkjax.Mirror):    # φ(x) = ½‖x‖² on the cube |x| ≤ 1
     ...     primal = dual = lambda self, point: jnp.clip(point, -1, 1)
@@ -36,15 +39,33 @@ class Mirror(Module):
 
     def primal(self, dual: Array) -> Array:
         """∇φ*(dual): the point that a dual point stands for."""
-        raise NotImplementedError(f"{type(self).__name__} must define primal(dual)")
+        if not has_prox(self):
+            raise NotImplementedError(f"{type(self).__name__} must define primal(dual)")
+        return self.prox(dual, jnp.ones((), dual.real.dtype))
 
     def dual(self, x: Array) -> Array:
         """A subgradient of φ at x, so that `primal(dual(x))` is x wherever φ(x) is finite."""
-        raise NotImplementedError(f"{type(self).__name__} must define dual(x)")
+        if not has_prox(self):
+            raise NotImplementedError(f"{type(self).__name__} must define dual(x)")
+        slope = jnp.conj(jax.grad(self.penalty)(x))
+        return x + jnp.where(jnp.isfinite(slope) & (x != 0), slope, 0)  # a kink is usually at 0
 
     def value(self, x: Array) -> Array:
         """φ(x)."""
-        raise NotImplementedError(f"{type(self).__name__} does not define value(x)")
+        if not has_prox(self):
+            raise NotImplementedError(f"{type(self).__name__} does not define value(x)")
+        return self.penalty(x) + inner(x, x) / 2
+
+    def penalty(self, x: Array) -> Array:
+        """R(x), the convex function that `ProximalGradient` adds to the loss."""
+        raise NotImplementedError(f"{type(self).__name__} does not define penalty(x)")
+
+    def prox(self, z: Array, amount: Array) -> Array:
+        """The x that minimises ½‖x − z‖² + amount · R(x), within any constraints.
+
+        `amount` is one number. JAX must be able to differentiate this function.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define prox(z, amount)")
 
     def conjugate(self, dual: Array) -> Array:
         """φ*(dual)."""
@@ -70,3 +91,9 @@ class Mirror(Module):
     def for_layout(self, layout: Layout) -> "Mirror":
         """This mirror, acting on the flat vector of `layout`."""
         return self
+
+
+def has_prox(mirror: Mirror) -> bool:
+    """Whether the mirror has its own `penalty` and `prox`."""
+    hooks = ((mirror.penalty, Mirror.penalty), (mirror.prox, Mirror.prox))
+    return all(getattr(own, "__func__", own) is not plain for own, plain in hooks)

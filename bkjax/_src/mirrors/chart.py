@@ -23,7 +23,7 @@ class Chart(NamedTuple):
     magnitude: Map | None = None  # the 2-norm of the group that is zero together with each
     encode: Map | None = None  # from x to coefficients
     decode: Map | None = None  # and back
-    gauge: Map | None = None  # a number to hold fixed, since `decode` ignores changes of it
+    gauge: Map | None = None  # sums to hold fixed, since `decode` ignores changes of them
     may_ask_for_zeros: bool = True  # False if the mirror's type alone says that every λ is 0
 
     def penalising_some(self) -> "Chart":

@@ -3,12 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, squares, sums
+from bkjax._src.core.vectors import add_up, divide, squares, sums
 from bkjax._src.mirrors.penalty import Prox
 
 _ROUND = 4  # turns between looks at the duality gap, which cost about as much as two
@@ -18,117 +18,113 @@ _SPREADING, _CROSSINGS = 100.0, 4
 _RIPPLE = 2.0  # roundings of its terms, by which an entry differs from an equal neighbour
 
 
-def differences(x: Array) -> Array:
-    """D x: for each axis, the next entry less this one, and 0 at the far edge. They are stacked."""
-    x = jnp.atleast_1d(x)
-    return jnp.stack([_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in range(x.ndim)])
+class Grid(NamedTuple):
+    """The axes of an array. A *site* is a place along `axes`, with an entry for each channel."""
 
+    axes: tuple[int, ...]
+    channels: tuple[int, ...]
+    factors: tuple[Any, ...]  # for the differences along each of `axes`; the greatest is 1
 
-def gather(field: Array) -> Array:
-    """Dᵀ field, for a field that is 0 at the far edges. It is the negative of the divergence."""
-    return add_up(_pad(part, axis, 1, -1) - part for axis, part in enumerate(field))
+    def differences(self, x: Array) -> Array:
+        """D x: for each axis, the next entry less this one, and 0 at the far edge."""
+        steps = (_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.axes)
+        return jnp.stack(list(map(operator.mul, self.factors, steps)))
 
+    def gather(self, field: Array) -> Array:
+        """Dᵀ field, for a field that is 0 at the far edges. It is the negative divergence."""
+        parts = zip(self.axes, self.factors, field, strict=True)
+        return add_up(factor * (_pad(part, axis, 1, -1) - part) for axis, factor, part in parts)
 
-def square_lengths(field: Array) -> Array:
-    """The squared length of the field's vector at each entry."""
-    return add_up(squares(field))
+    def by_site(self, values: Array) -> Array:
+        """The sum over the channels."""
+        return jnp.sum(values, self.channels, keepdims=True) if self.channels else values
 
+    def lengths(self, field: Array) -> Array:
+        """The length of the field's vector at each site, with a derivative of 0 where that is 0."""
+        square = self.by_site(add_up(squares(field)))
+        return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
-def confine(field: Array) -> Array:
-    """The nearest field whose vectors are no longer than 1."""
-    return field * lax.rsqrt(jnp.maximum(square_lengths(field), 1))[None]
+    def confine(self, field: Array) -> Array:
+        """The nearest field whose vectors are no longer than 1."""
+        return field * lax.rsqrt(jnp.maximum(self.by_site(add_up(squares(field))), 1))[None]
 
+    @property
+    def rate(self) -> Any:
+        """1 / ‖D‖², since each axis adds at most 4 to that."""
+        return 1 / (4 * sum(factor**2 for factor in self.factors))
 
-def dual_rates(curvature: Array) -> Array:
-    """A safe step for each entry's vector, from row sums (Pock and Chambolle, 2011)."""
-    ease = 1 / jnp.atleast_1d(curvature)
-    pairs = (ease + _pad(ease, axis, -1, 1) for axis in range(ease.ndim))
-    return 2 * _rate(ease[None]) / functools.reduce(jnp.maximum, pairs)
+    def dual_rates(self, curvature: Array) -> Array:
+        """A safe step for each site's vector, from row sums (Pock and Chambolle, 2011)."""
+        ease = 1 / curvature
+        pairs = functools.reduce(jnp.maximum, (ease + _pad(ease, a, -1, 1) for a in self.axes))
+        return 2 * self.rate / jnp.max(pairs, self.channels, keepdims=True)[None]
 
+    def denoise(
+        self,
+        z: Array,
+        weight: Array,
+        curvature: Array,
+        field: Array,
+        near: Array,
+        project: Callable[[Array], Array],
+    ) -> Prox:
+        """The allowed x that minimises ½ Σ curvature · |x − z|² + weight · TV(x), and its field.
 
-def denoise(
-    z: Array,
-    weight: Array,
-    curvature: Array,
-    field: Array,
-    near: Array,
-    project: Callable[[Array], Array],
-) -> Prox:
-    """The allowed x that minimises ½ Σ curvature · |x − z|² + weight · TV(x), and its dual field.
+        These are the accelerated projections of Beck and Teboulle (2009), from the given field.
+        They end once the duality gap shows that x is closer to the minimiser than to `near`.
+        """
+        amount, rates = weight / curvature, divide(self.dual_rates(curvature), weight)
+        primal = lambda field: project(z - amount * self.gather(field))
+        # Rounding leaves ripples on what should be flat. They are no part of the value or the gap.
+        terms = jnp.abs(z) + amount * self.lengths(field)
+        ripples = _RIPPLE * jnp.finfo(amount.dtype).eps * jnp.sum(terms)
 
-    These are the accelerated projections of Beck and Teboulle (2009), from the given field. They
-    end once the duality gap shows that x is closer to the minimiser than to `near`.
-    """
-    amount, rates = weight / curvature, divide(dual_rates(curvature), weight)[None]
-    primal = lambda field: project(z - amount * gather(field).reshape(z.shape))
-    # Rounding leaves ripples on what should be flat. They are no part of the value or the gap.
-    terms = jnp.abs(z) + amount * lengths(field).reshape(z.shape)
-    ripples = _RIPPLE * jnp.finfo(amount.dtype).eps * jnp.sum(terms)
+        def turn(_: Array, carry: Any) -> Any:
+            field, ahead, x, count = carry
+            new = self.confine(ahead + rates * self.differences(x))
+            ahead = new + _momentum(count, weight) * (new - field)
+            return new, ahead, primal(ahead), count + 1
 
-    def turn(_: Array, carry: Any) -> Any:
-        field, ahead, x, count = carry
-        new = confine(ahead + rates * differences(x))
-        ahead = new + _momentum(count, weight) * (new - field)
-        return new, ahead, primal(ahead), count + 1
+        def round_of_turns(carry: Any) -> Any:
+            field, *_ = turns = lax.fori_loop(0, _ROUND, turn, carry[0])
+            steps = self.differences(x := primal(field))
+            sizes, along = self.lengths(steps), self.by_site(add_up((jnp.conj(field) * steps).real))
+            parts = sizes, sizes - along, self.by_site(curvature * squares(x - near))
+            value, gap, stride = sums(*map(jnp.ravel, parts))
+            is_rough = (2 * weight * gap > stride) & (gap > jnp.finfo(gap.dtype).eps * value)
+            prox = Prox(x, field, *(weight * jnp.maximum(it - ripples, 0) for it in (value, gap)))
+            is_spreading = prox.gap > jnp.maximum(_SPREADING * stride, weight * value / _SPREADING)
+            most = jnp.where(is_spreading, _CROSSINGS * max(field.shape), _MOST_TURNS)
+            return turns, prox, is_rough & (turns[-1] < jnp.maximum(most, _MOST_TURNS))
 
-    def round_of_turns(carry: Any) -> Any:
-        field, *_ = turns = lax.fori_loop(0, _ROUND, turn, carry[0])
-        steps = differences(x := primal(field))
-        sizes, along = lengths(steps), add_up((jnp.conj(field) * steps).real)
-        parts = sizes, sizes - along, curvature * squares(x - near)
-        value, gap, stride = sums(*map(jnp.ravel, parts))
-        is_rough = (2 * weight * gap > stride) & (gap > jnp.finfo(gap.dtype).eps * value)
-        prox = Prox(x, field, *(jnp.maximum(total - ripples, 0) for total in (value, gap)))
-        is_spreading = (weight * prox.gap > _SPREADING * stride) & (prox.gap > value / _SPREADING)
-        most = jnp.where(is_spreading, _CROSSINGS * max(field.shape), _MOST_TURNS)
-        return turns, prox, is_rough & (turns[-1] < jnp.maximum(most, _MOST_TURNS))
+        zero = jnp.zeros_like(weight)
+        start = (field, field, primal(field), 0), Prox(z, field, zero, zero), True
+        return lax.while_loop(lambda carry: carry[-1], round_of_turns, start)[1]
 
-    zero = jnp.zeros_like(weight)
-    start = (field, field, primal(field), 0), Prox(z, field, zero, zero), True
-    return lax.while_loop(lambda carry: carry[-1], round_of_turns, start)[1]
+    def denoise_in_proportion(
+        self, z: Array, factor: float, project: Callable[[Array], Array], turns: int
+    ) -> Array:
+        """The same, for an amount that is `factor` times the result's mean length of differences.
 
+        That minimises ½‖x − z‖² + factor · TV(x)² / 2n for n sites. The field's longest vector is
+        the amount, which one step of Newton's method in each turn keeps up to date.
+        """
+        zero = jnp.zeros_like(self.differences(z))
+        primal = lambda field: project(z - self.gather(field))
 
-def denoise_in_proportion(
-    z: Array, factor: float, project: Callable[[Array], Array], turns: int
-) -> Array:
-    """The same, for an amount that is `factor` times the result's mean length of differences.
+        def turn(count: Array, carry: Any) -> Any:
+            field, ahead, x, amount = carry
+            new = ahead + self.rate * self.differences(x)
+            sizes = self.lengths(new)
+            is_cut = sizes > amount
+            cut = jnp.sum(is_cut, dtype=sizes.dtype) + self.rate * sizes.size / factor
+            amount = jnp.maximum(jnp.sum(jnp.where(is_cut, sizes, 0)) / cut, amount / 2)
+            new *= jnp.where(sizes > amount, divide(amount, sizes), 1)[None]
+            ahead = new + _momentum(count, amount) * (new - field)
+            return new, ahead, primal(ahead), amount
 
-    That minimises ½‖x − z‖² + factor · TV(x)² / 2n. The field's longest vector is the amount, which
-    one step of Newton's method in each turn keeps up to date.
-    """
-    zero = jnp.zeros_like(differences(z))
-    rate = _rate(zero)
-    primal = lambda field: project(z - gather(field).reshape(z.shape))
-
-    def turn(count: Array, carry: Any) -> Any:
-        field, ahead, x, amount = carry
-        new = ahead + rate * differences(x)
-        sizes = lengths(new)
-        is_cut = sizes > amount
-        cut = jnp.sum(is_cut, dtype=sizes.dtype) + rate * z.size / factor
-        amount = jnp.maximum(jnp.sum(jnp.where(is_cut, sizes, 0)) / cut, amount / 2)
-        new *= jnp.where(sizes > amount, divide(amount, sizes), 1)[None]
-        ahead = new + _momentum(count, amount) * (new - field)
-        return new, ahead, primal(ahead), amount
-
-    start = zero, zero, primal(zero), jnp.zeros((), z.real.dtype)
-    return primal(lax.fori_loop(0, turns, turn, start)[0])
-
-
-def lengths(field: Array) -> Array:
-    """The length of the field's vector at each entry, with a derivative of 0 where that is 0."""
-    square = square_lengths(field)
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-
-
-def add_up(parts: Any) -> Array:
-    """The sum over the first axis, in a form that XLA fuses with the work around it."""
-    return functools.reduce(operator.add, parts)
-
-
-def _rate(field: Array) -> float:
-    """1 / ‖D‖², since each axis with neighbours adds at most 4 to that."""
-    return 1 / (4 * max(sum(length > 1 for length in field.shape[1:]), 1))
+        start = zero, zero, primal(zero), jnp.zeros((), z.real.dtype)
+        return primal(lax.fori_loop(0, turns, turn, start)[0])
 
 
 def _momentum(count: Array, like: Array) -> Array:

@@ -1,151 +1,176 @@
 """Total variation as a penalty. Each array of x counts by itself."""
 
-import itertools
+import functools
+import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from bkjax._src.core.layout import Layout
-from bkjax._src.core.vectors import take
-from bkjax._src.mirrors import differences as grid
+from bkjax._src.core.vectors import add_up, divide, take
 from bkjax._src.mirrors import taut_string
-from bkjax._src.mirrors.penalty import Lasso, Penalty, Prox
+from bkjax._src.mirrors.differences import Grid
+from bkjax._src.mirrors.lasso import Lasso, joined
+from bkjax._src.mirrors.penalty import Penalty, Prox
 
 
-class _Part(NamedTuple):
-    """The bounds of one array."""
+class Picture(NamedTuple):
+    """What is known of one array. A lone number counts as an array of one entry."""
 
+    shape: tuple[int, ...]
+    grid: Grid
+    scale: Any  # the array's TV is so many times that of its grid
     low: Array
     high: Array
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], axes: Any, spacing: Any, *bounds: Array) -> "Picture":
+        if math.prod(shape) == 1:
+            shape, axes, spacing = shape or (1,), None, None
+        given = tuple(range(len(shape))) if axes is None else axes
+        try:
+            given = normalize_axis_tuple(given, len(shape))
+        except ValueError:
+            raise ValueError(f"axes={axes} do not fit an array of the shape {shape}") from None
+        if spacing is not None and spacing.shape not in ((), (len(given),)):
+            raise ValueError(
+                f"spacing must be one number, or one for each of the {len(given)} axes; got the "
+                f"shape {spacing.shape}"
+            )
+        long = [place for place, axis in enumerate(given) if shape[axis] > 1] or [0]
+        scale: Any = 1.0
+        factors = [scale] * len(long)
+        if spacing is not None:
+            widths = [jnp.broadcast_to(spacing, len(given))[place] for place in long]
+            scale = 1 / functools.reduce(jnp.minimum, widths)
+            factors = [1 / (scale * width) for width in widths]
+        channels = tuple(a for a, length in enumerate(shape) if a not in given and length > 1)
+        return cls(
+            shape, Grid(tuple(given[p] for p in long), channels, tuple(factors)), scale, *bounds
+        )
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.grid.axes)
+
+    def is_line(self, x: Array) -> bool:
+        return not jnp.iscomplexobj(x) and len(self.grid.axes) == 1 and not self.grid.channels
 
     def project(self, x: Array) -> Array:
         return x if jnp.iscomplexobj(x) else jnp.clip(x, self.low, self.high)
 
     def prox(self, z: Array, weight: Array, curvature: Array, field: Array, near: Array) -> Prox:
-        if not _is_line(z) or self.low.ndim + self.high.ndim:
-            return grid.denoise(z, weight, curvature, field, near, self.project)
-        axis = int(np.argmax(z.shape or 1))
-        flat = z.ravel(), weight, curvature.ravel(), field[axis].ravel()
+        weight = (weight * self.scale).astype(z.real.dtype)
+        if not self.is_line(z) or self.low.ndim + self.high.ndim:
+            return self.grid.denoise(z, weight, curvature, field, near, self.project)
+        flat = z.ravel(), weight, curvature.ravel(), field.ravel()
         x, along, is_unfinished = taut_string.denoise(*flat)
         x = self.project(x)  # which is exact, since all entries have the same bounds
-        field = field.at[axis].set(along.reshape(field.shape[1:]))
-        value = jnp.sum(jnp.abs(jnp.diff(x)))
-        return Prox(x.reshape(z.shape), field, value, jnp.where(is_unfinished, jnp.inf, 0 * value))
+        value = weight * jnp.sum(jnp.abs(jnp.diff(x)))
+        gap = jnp.where(is_unfinished, jnp.inf, 0 * value)
+        return Prox(x.reshape(z.shape), along.reshape(field.shape), value, gap)
 
-    def as_lasso(self, x: Array) -> Lasso:
-        """In the array's level and, along a line that is clear of its bounds, its jumps."""
-        flat, real = x.ravel(), lambda value: jnp.asarray(value, x.real.dtype)
-        down, up = jnp.max(self.low - x.real), jnp.min(self.high - x.real)
-        if not _is_line(x) or x.size == 1:
-            push = lambda change: jnp.broadcast_to(change, x.size)
-            pull = lambda force: jnp.sum(force, keepdims=True)
-            moved = lambda change: flat + push(change)
-            ends = down[None], up[None]
-            return Lasso(0 * flat[:1], real([0]), *ends, None, push, pull, moved, x.size == 1)
+    def as_lasso(self, x: Array, weight: Array) -> Lasso:
+        """In each channel's level and, along a line that is clear of its bounds, the jumps."""
+        flat, axes = x.ravel(), self.grid.axes
+        down, up = jnp.max(self.low - x.real, axes), jnp.min(self.high - x.real, axes)
+        if not self.is_line(x) or x.size == 1:
+            widened = lambda change: jnp.expand_dims(change.reshape(down.shape), axes)
+            push = lambda change: jnp.broadcast_to(widened(change), x.shape).ravel()
+            pull = lambda force: jnp.sum(force.reshape(x.shape), axes).ravel()
+            moved = lambda change: self.project(x + widened(change)).ravel()
+            levels, ends = jnp.zeros(down.size, x.dtype), (down.ravel(), up.ravel())
+            return Lasso(levels, levels.real, *ends, moved, self.sites == 1, push, pull, pull)
 
         point, places = jnp.diff(flat, prepend=flat[0]), jnp.arange(x.size)
-        is_clear = (down < 0) & (up > 0)
+        is_clear = jnp.all((down < 0) & (up > 0))
         low, high = (
-            jnp.where(is_clear, far, point.at[0].set(end))
+            jnp.where(is_clear, far, point.at[0].set(end.reshape(())))
             for far, end in ((-jnp.inf, down), (jnp.inf, up))
         )
 
         def moved_pieces(change: Array) -> Array:
             firsts = lax.cummax(jnp.where(point + change != 0, places, 0))
-            return take(flat + jnp.cumsum(change), firsts)
+            return self.project(take(flat + jnp.cumsum(change), firsts).reshape(x.shape)).ravel()
 
-        maps = jnp.cumsum, lambda force: lax.cumsum(force, reverse=True), moved_pieces
-        return Lasso(point, real(places > 0), low, high, None, *maps, is_clear)
+        force = jnp.where(places > 0, weight * self.scale, 0)
+        tails = lambda force: lax.cumsum(force, reverse=True)
+        return Lasso(point, force, low, high, moved_pieces, is_clear, jnp.cumsum, tails, tails)
 
 
 class Variation(Penalty):
     """TV(x). Its dual variable has a field of vectors for each array of x."""
 
-    def __init__(self, layout: Layout, low: Array, high: Array) -> None:
+    def __init__(self, layout: Layout, low: Array, high: Array, axes: Any, spacing: Any) -> None:
         self.layout = layout
-        self.parts = list(map(_Part, by_array(layout, low), by_array(layout, high)))
+        arrays = zip(layout.shapes, by_array(layout, low), by_array(layout, high), strict=True)
+        self.pictures = [Picture.of(shape, axes, spacing, *ends) for shape, *ends in arrays]
 
     @property
-    def is_free(self) -> Array:  # type: ignore[override]
-        sizes = [int(np.prod(shape)) for shape in self.layout.shapes]
-        return jnp.concatenate([jnp.full(size, size == 1) for size in sizes])
+    def is_free(self) -> Array:
+        flags = [jnp.full(math.prod(it.shape), it.sites == 1) for it in self.pictures]
+        return jnp.concatenate(flags)
 
     def split(self, x: Array) -> list[Array]:
-        return jax.tree.leaves(self.layout.unflatten(x))
+        return list(map(jnp.atleast_1d, self.layout.arrays(x)))
 
-    def pairs(self, x: Array) -> list[tuple[_Part, Array]]:
-        return list(zip(self.parts, self.split(x), strict=True))
-
-    def join(self, arrays: Any) -> Array:
-        return self.layout.flatten(self.layout.structure.unflatten(arrays))
+    def pairs(self, x: Array) -> list[tuple[Picture, Array]]:
+        return list(zip(self.pictures, self.split(x), strict=True))
 
     def project(self, x: Array) -> Array:
-        return self.join([part.project(array) for part, array in self.pairs(x)])
-
-    def shrink(self, z: Array, amount: Array) -> Array:
-        return self.project(z)
+        return self.layout.join([it.project(array) for it, array in self.pairs(x)])
 
     def prox(self, z: Array, weight: Array, curvature: Array, dual: Any, near: Array) -> Prox:
-        rest = zip(by_array(self.layout, curvature), dual, self.split(near), strict=True)
+        rest = zip(self.split(curvature), dual, self.split(near), strict=True)
         results = [
-            part.prox(array, weight.astype(array.real.dtype), *others)
-            for (part, array), others in zip(self.pairs(z), rest, strict=True)
+            it.prox(array, weight, stiffness.real, *others)
+            for (it, array), (stiffness, *others) in zip(self.pairs(z), rest, strict=True)
         ]
         arrays, fields, values, gaps = zip(*results, strict=True)
-        return Prox(self.join(arrays), list(fields), *map(grid.add_up, (values, gaps)))
+        return Prox(self.layout.join(arrays), list(fields), *map(add_up, (values, gaps)))
 
-    def metric(self, wanted: Array, mean: Array, least: Array) -> Array:
-        # An entry that F does not see follows its neighbours, as fast as `least` lets it.
-        return jnp.maximum(wanted, least)
+    def metric(self, wanted: Array, mean: Array, weight: Array, size: Array) -> Array:
+        # An entry that F does not see follows its neighbours, by the size of x in a step at most.
+        return jnp.maximum(wanted, jnp.minimum(divide(self.pull(weight, size), size), mean))
 
-    def as_lasso(self, x: Array) -> Lasso:
-        lassos = [part.as_lasso(array) for part, array in self.pairs(x)]
-        arrays = zip(*((it.point, it.lam, it.low, it.high) for it in lassos), strict=True)
-        point, lam, low, high = map(jnp.concatenate, arrays)
-        ends = list(itertools.accumulate(it.point.size for it in lassos))[:-1]
-
-        def each(name: str, values: list[Array]) -> Array:
-            parts = zip(lassos, values, strict=True)
-            return jnp.concatenate([getattr(it, name)(value.ravel()) for it, value in parts])
-
-        def moved(change: Array) -> Array:
-            changes = zip(jnp.split(change, ends), lassos, strict=True)
-            # A real array stays real beside complex ones.
-            typed = [part if jnp.iscomplexobj(it.point) else part.real for part, it in changes]
-            return self.project(each("moved", typed))
-
-        push = lambda change: each("push", jnp.split(change, ends))
-        pull = lambda force: each("pull", self.layout.split(force))
-        is_whole = jnp.all(jnp.array([it.is_whole for it in lassos]))
-        magnitude = jnp.abs if jnp.iscomplexobj(x) else None
-        lam, low, high = (value.astype(x.real.dtype) for value in (lam, low, high))
-        return Lasso(point, lam, low, high, magnitude, push, pull, moved, is_whole)
+    def as_lasso(self, x: Array, weight: Array, gradient: Array, curvature: Array) -> Lasso:
+        lassos = [it.as_lasso(array, weight) for it, array in self.pairs(x)]
+        return joined(lassos, [math.prod(it.shape) for it in self.pictures], x.dtype)
 
     def free_part(self, x: Array) -> Array:
-        return self.join([jnp.full_like(array, jnp.mean(array)) for array in self.split(x)])
+        mean = lambda it, a: jnp.broadcast_to(jnp.mean(a, it.grid.axes, keepdims=True), a.shape)
+        return self.layout.join([mean(*pair) for pair in self.pairs(x)])
+
+    def strength(self, x: Array, size: Array) -> Any:
+        it = max(self.pictures, key=lambda it: it.sites)
+        return it.scale * (it.sites / math.prod(it.shape)) ** 0.5  # the channels share one pull
+
+    def reach(self, x: Array) -> float:
+        # The noise in half of the sites adds up to √sites, against one cut across the longest axis.
+        cuts = (it.shape[a] / it.sites**0.5 for it in self.pictures for a in it.grid.axes)
+        return max(1.0, *cuts)
 
     def to_dual(self, x: Array) -> list[Array]:
-        return list(map(grid.differences, self.split(x)))
+        return [it.grid.differences(array) for it, array in self.pairs(x)]
 
     def from_dual(self, dual: Any) -> Array:
-        return self.join(list(map(grid.gather, dual)))
+        pairs = zip(self.pictures, dual, strict=True)
+        return self.layout.join([it.grid.gather(field) for it, field in pairs])
+
+    def dual_weights(self, weight: Array) -> list[Array]:
+        return [weight * it.scale for it in self.pictures]
 
     def dual_rates(self, curvature: Array) -> list[Array]:
-        return [grid.dual_rates(part)[None] for part in by_array(self.layout, curvature)]
+        return [it.grid.dual_rates(array.real) for it, array in self.pairs(curvature)]
 
     def confine(self, dual: Any) -> list[Array]:
-        return list(map(grid.confine, dual))
+        return [it.grid.confine(field) for it, field in zip(self.pictures, dual, strict=True)]
 
 
 def by_array(layout: Layout, values: Array) -> list[Array]:
     """Real values for a flat x, or one for all of it, as values for each array."""
     if not values.ndim:
         return [values] * len(layout.shapes)
-    return [leaf.real for leaf in jax.tree.leaves(layout.unflatten(values))]
-
-
-def _is_line(x: Array) -> bool:
-    return not jnp.iscomplexobj(x) and x.size == max(x.shape, default=1)
+    return [leaf.real for leaf in layout.arrays(values)]

@@ -16,6 +16,7 @@ from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method
 from bkjax._src.methods.default import KaczmarzNewton
 from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.parts import Parts, parts_of
 from bkjax._src.mirrors.shrinkage import Sparse
 from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
@@ -31,7 +32,7 @@ def check(
     *,
     args: Any,
     method: Method | None,
-    mirror: Mirror | None,
+    mirror: Any,
     dual0: Any,
     rtol: Any,
     atol: Any,
@@ -47,8 +48,6 @@ def check(
     """The arguments of `solve`, as a `Call`."""
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be None or a method such as bkjax.abnbk_a(); got {method!r}")
-    if not isinstance(mirror, Mirror | None):
-        raise TypeError(f"mirror must be a mirror such as bkjax.Sparse(2.0); got {mirror!r}")
     check_loss(loss)
     if jacobian not in get_args(JacobianMode):
         raise ValueError(f"jacobian must be one of {get_args(JacobianMode)}; got {jacobian!r}")
@@ -58,8 +57,11 @@ def check(
     problem, x0, dual0, like = _problem_and_start(problem, x0, dual0, args)
     layout = Layout.of(like)
     dtype = layout.real_dtype
-    if isinstance(mirror, TotalVariation):
-        mirror.check_unknowns(layout)
+    if mirror is not None:
+        mirror = mirror if isinstance(mirror, Mirror) else Parts.of(mirror, layout)
+        for part, its_layout in parts_of(mirror, layout):
+            if isinstance(part, TotalVariation):
+                part.check_unknowns(its_layout)
     limits = rtol, atol, noise, max_steps, max_nonzeros
     is_plain = all(type(value) in (int, float, type(None)) for value in limits)
     stop = (_plain_stop if is_plain else _stop)(*limits, bool(history), dtype)

@@ -78,7 +78,8 @@ def from_the_host(call: Call) -> Solution:
             attempts = _BareAttempts(call, *composite.begin(call, shortcut))
             call.method.choose(attempts)
         solution = _outcome(call, attempts.record)
-    is_unpenalised = solution.weight is not None and not named_method(call) and solution.weight == 0
+    weights = jax.tree.leaves(solution.weight)
+    is_unpenalised = weights and not named_method(call) and not any(weights)
     return replace(solution, weight=None) if is_unpenalised else solution
 
 

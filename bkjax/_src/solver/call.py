@@ -20,6 +20,7 @@ from bkjax._src.methods.plain import tested
 from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import chart_of
+from bkjax._src.mirrors.parts import as_given
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import is_streamed
 from bkjax._src.problems.system import JacobianMode, System
@@ -179,13 +180,16 @@ class Call(Module):
             identified=is_identified(given, is_nonzero, fit),
             outliers=outliers,
             loss=self.loss,
-            mirror=None if self.loss is None else self.mirror,
+            mirror=None if self.loss is None else as_given(self.mirror),
             nonzeros=sums(is_nonzero)[0],
             bad_equation=jnp.where(status == int(Status.NON_FINITE), fault, -1),
-            weight=None if result.penalised is None else result.penalised.weight,
+            weight=self._weight(result),
             passes=passes.astype(self.layout.real_dtype),
             bad_block=bad_block,
         )
+
+    def _weight(self, result: Result) -> Any:
+        return result.penalised and as_given(self.mirror, result.penalised.weight)
 
     def _entry(self, result: Result) -> dict[str, Any]:
         metric = None
@@ -199,7 +203,7 @@ class Call(Module):
             "metric": metric,
             "step_residual_norm": result.residual_norm if is_latest else result.latest_norm,
             "start": jnp.int32(0) if result.attempt is None else result.attempt,
-            "weight": None if result.penalised is None else result.penalised.weight,
+            "weight": self._weight(result),
             "held_out": None if result.penalised is None else result.penalised.score,
             "passes": None if result.sampled is None else result.sampled.passes,
         }

@@ -12,7 +12,7 @@ from jax import Array
 from bkjax._src.core.inputs import is_traced, warn
 from bkjax._src.core.module import satisfied
 from bkjax._src.core.precision import full_precision
-from bkjax._src.core.vectors import norm
+from bkjax._src.core.vectors import dot, norm
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
@@ -33,7 +33,7 @@ def standard_errors(
     *,
     args: Any = (),
     loss: Loss | None = None,
-    mirror: Mirror | None = None,
+    mirror: Mirror | Any = None,
     noise: Any = None,
 ) -> Any:
     """The standard error of each entry of `sol.x`, conditional on the support that was found.
@@ -76,7 +76,7 @@ def standard_errors(
 
 
 def _warn_of_penalty(weight: Any) -> None:
-    if np.any(weight):
+    if np.any(jax.tree.leaves(weight)):
         warn(
             "sol is a fit with a penalty, whose bias these standard errors leave out, so they will "
             "often miss the truth. For a sparse x, refit on its support first: with "
@@ -118,10 +118,12 @@ def _standard_errors(call: Call, outliers: Any, width: int | None) -> Any:
     qr = factors.factorise(space, jacobian, free, width or factors.affordable_width(space))
     # The columns of T are independent changes whose squares add up to the covariance. A gauge's
     # row is no measurement, so its share is taken out.
-    gauge = jnp.sum(qr.q[space.m :], axis=0)
-    changes = jax.vmap(qr.widen)(jnp.eye(gauge.size, dtype=space.dtype) - jnp.outer(gauge, gauge))
+    gauges = qr.q[space.m :]
+    changes = jax.vmap(qr.widen)(
+        jnp.eye(gauges.shape[1], dtype=space.dtype) - dot(gauges.T, gauges)
+    )
     sizes = norm(jax.vmap(jax.linearize(space.decode, point)[1])(changes))
-    freedom = jnp.sum(used) - jnp.sum(free) + jnp.any(gauge != 0)
+    freedom = jnp.sum(used) - jnp.sum(free) + jnp.sum(jnp.any(gauges != 0, axis=1))
     errors = jnp.where(sizes == 0, 0, sizes * _deviation(task, weighted, freedom))
 
     is_held = (space.join(free.astype(space.dtype)) == 0) & (space.chart.decode is None)

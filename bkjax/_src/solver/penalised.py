@@ -53,8 +53,9 @@ def named_method(call: Call) -> ProximalGradient | None:
 def differentiable(call: Call, x: Array, end: Penalised, status: Array) -> tuple[Array, Array]:
     """The flat x and the weight, as functions of `call`. A weight that was chosen is a constant."""
     weight, method = end.weight, named_method(call)
-    if method is not None and method.weight is not None:
-        weight = jnp.reshape(method.weight, ()).astype(weight.dtype)
+    if method is not None:
+        given, is_chosen = Objective(call.given_task()).given(method.weight)
+        weight = jnp.where(is_chosen, weight, given)
     found = _Found((x, end.dual), end.curvature, is_success(status))
     return _fixed_point(call, weight, found)[0], weight
 
@@ -133,8 +134,10 @@ class _Step:
         unflatten: Callable[[Array], Point],
     ) -> None:
         self.objective, self.curvature, self.unflatten = objective, curvature, unflatten
-        self.amount, self.rates = weight / curvature, objective.penalty.dual_rates(curvature)
-        self.weight = lax.stop_gradient(jnp.where(weight > 0, weight, 1))
+        penalty = objective.penalty
+        self.amount, self.rates = penalty.spread(weight) / curvature, penalty.dual_rates(curvature)
+        self.weights = penalty.dual_weights(weight)
+        self.units = penalty.dual_weights(lax.stop_gradient(jnp.where(weight > 0, weight, 1)))
 
     def __call__(self, flat: Array, scale: Array) -> Array:
         return self._outer(self._inner(flat, scale))
@@ -146,9 +149,10 @@ class _Step:
         objective, (x, dual) = self.objective, self.unflatten(flat)
         residual, jacobian = objective.linearize(x)
         gradient = jacobian.rmatvec(objective.terms(residual, scale, False)[1])
-        z = x - gradient / self.curvature - self.amount * objective.penalty.from_dual(dual)
-        ascend = lambda p, rate, step: p + rate * step / self.weight
-        return _flatten((z, jax.tree.map(ascend, dual, self.rates, objective.penalty.to_dual(x))))
+        force = objective.penalty.from_dual(jax.tree.map(jnp.multiply, self.weights, dual))
+        ascend = lambda p, rate, step, unit: p + rate * step / unit
+        dual = jax.tree.map(ascend, dual, self.rates, objective.penalty.to_dual(x), self.units)
+        return _flatten((x - (gradient + force) / self.curvature, dual))
 
     def _outer(self, flat: Array) -> Array:
         penalty, (z, dual) = self.objective.penalty, self.unflatten(flat)
@@ -161,7 +165,7 @@ class _Step:
         push = lambda change: outward(inward(change))
         pull = lambda change: jax.linear_transpose(push, flat)(change)[0]
         x, dual = self.unflatten(jnp.zeros_like(flat))
-        sizes = jax.tree.map(lambda rate: -self.weight * lax.rsqrt(rate), self.rates)
+        sizes = jax.tree.map(lambda rate, unit: -unit * lax.rsqrt(rate), self.rates, self.units)
         signed = _flatten(
             jax.tree.map(_in_every_part, (x, dual), (jnp.sqrt(self.curvature), sizes))
         )

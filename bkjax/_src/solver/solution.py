@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.module import Module
@@ -38,7 +39,8 @@ class Solution(Module):
         bad_block: the same for `SampledKaczmarz`, which tells the block.
         loss, mirror: those of a fit, for `standard_errors`. Both are None if no loss was given.
         weight: that of the penalty, given or chosen, if the answer is a fit with one. Otherwise it
-            is None, or 0 where the default method might have chosen one under `jit`.
+            is None, or 0 where the default method might have chosen one under `jit`. With a
+            pytree of mirrors, it has their structure.
 
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
     >>> bool(sol.success), sol.message
@@ -55,10 +57,10 @@ class Solution(Module):
     identified: Array | bool = True
     outliers: Any = None
     loss: Loss | None = None
-    mirror: Mirror | None = None
+    mirror: Mirror | Any = None
     nonzeros: Array | None = dataclasses.field(default=None, kw_only=True)
     bad_equation: Array | int = dataclasses.field(default=-1, kw_only=True)
-    weight: Array | None = dataclasses.field(default=None, kw_only=True)
+    weight: Any = dataclasses.field(default=None, kw_only=True)
     passes: Array | None = dataclasses.field(default=None, kw_only=True)
     bad_block: Array | int = dataclasses.field(default=-1, kw_only=True)
 
@@ -81,7 +83,8 @@ class Solution(Module):
         if is_traced(self):
             return repr(self)
         status, steps = np.asarray(self.status), np.asarray(self.steps)
-        weight = np.asarray(0 if self.weight is None else self.weight)
+        weights = jax.tree.leaves_with_path(self.weight)
+        weight = sum(np.asarray(value) for _, value in weights)
         # A penalised fit does not claim to be a sparse root.
         doubtful = np.sum(is_success(status) & ~np.asarray(self.identified) & (weight == 0))
         if status.ndim:
@@ -92,7 +95,9 @@ class Solution(Module):
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.x)]
         nonzeros, size = sum(map(np.count_nonzero, leaves)), sum(leaf.size for leaf in leaves)
         nonzeros = nonzeros if self.nonzeros is None else int(self.nonzeros)
-        notes = [f"\n  weight    {weight:.3g}"] if weight else []
+        notes = [
+            f"\n  weight    {value:.3g} {keystr(path)}".rstrip() for path, value in weights if value
+        ]
         if self.passes is not None and self.passes < steps:
             notes.append(f"\n  passes    {self.passes:.3g}")
         if self.outliers is not None:

@@ -18,6 +18,7 @@ from bkjax._src.losses.base import Loss
 from bkjax._src.methods.base import Method, Penalised
 from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.parts import as_given
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks, is_streamed
 from bkjax._src.problems.function import Function
@@ -38,7 +39,7 @@ def solve(
     *,
     args: Any = (),
     method: Method | None = None,
-    mirror: Mirror | None = None,
+    mirror: Mirror | Any = None,
     dual0: Any = None,
     rtol: ArrayLike | None = None,
     atol: ArrayLike = 0.0,
@@ -64,6 +65,7 @@ def solve(
             also pass one of those, a Kaczmarz method such as `abnbk_a()`, or your own `Method`.
         mirror: what x is like, such as `Sparse()`, `NonNegative()` or `TotalVariation()`. None is
             `Sparse()`. The default method takes the size of the mirror's λ from the data.
+            A pytree of mirrors that is a prefix of x gives each part its own.
         dual0: a start for the dual point, such as an earlier `sol.dual`. It overrides x0. With
             neither, a Kaczmarz method draws a normal one.
         rtol, atol: stop at ‖F‖ ≤ atol + rtol·scale. For Kaczmarz methods the scale is ‖F(x₀)‖ and
@@ -138,7 +140,7 @@ def _solve(call: Call) -> Solution:
             solution, x=call.layout.unflatten(on_each_shard(differentiable, call, found))
         )
     x, weight = on_each_shard(_by_kind_of_fit, call, found, end, solution.status)
-    return replace(solution, x=call.layout.unflatten(x), weight=weight)
+    return replace(solution, x=call.layout.unflatten(x), weight=as_given(call.mirror, weight))
 
 
 def _by_kind_of_fit(call: Call, found: Found, end: Penalised, status: Array) -> tuple[Array, Array]:

@@ -67,12 +67,12 @@ class Solver(Module):
                 f"Solver cannot step through {name}, which calls other methods; {instead} pass one "
                 "iteration, such as method=bkjax.abnbk_a()"
             )
-        if isinstance(method, ProximalGradient) and method.weight is None:
+        call = checked(problem, x0, **options)
+        if isinstance(method, ProximalGradient) and method.chooses(call.given_task()):
             raise TypeError(
                 "Solver cannot step through a ProximalGradient that chooses its weight, which "
                 f"takes several fits; {instead} give it a weight"
             )
-        call = checked(problem, x0, **options)
         if is_streamed(call.problem) and call.problem.must_stay_on_disk:
             raise TypeError(f"Solver cannot step through Blocks in a file; {instead} load the data")
         vars(self).update(_call=placed(call.in_memory()))

@@ -14,6 +14,7 @@ from bkjax._src.core.meshes import on_explicit_axes
 from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.parts import Parts
 from bkjax._src.mirrors.shrinkage import Euclidean, NonNegative, Sparse
 
 # These treat each entry alone, so they need not gather a model into one vector. A subclass might.
@@ -26,7 +27,7 @@ class LinearizedBregmanState(NamedTuple):
 
 
 def linearized_bregman(
-    inner: optax.GradientTransformation, mirror: Mirror
+    inner: optax.GradientTransformation, mirror: Mirror | Any
 ) -> optax.GradientTransformationExtraArgs:
     """Run the optimiser `inner` on a dual point z, and keep the parameters at ∇φ*(z).
 
@@ -37,7 +38,7 @@ def linearized_bregman(
     Args:
         inner: an optimiser, such as `optax.sgd(0.1)`. It is shown the parameters, not z, so weight
             decay acts as a penalty on the model.
-        mirror: the function φ, such as `Sparse(lam)`.
+        mirror: the function φ, such as `Sparse(lam)`, or a pytree of them for the parts.
 
     Returns:
         An Optax transformation, whose `update` needs `params`.
@@ -48,7 +49,8 @@ def linearized_bregman(
     >>> optax.apply_updates(params, updates).tolist()
     [2.0, 0.0]
     """
-    if not isinstance(mirror, Mirror):
+    given = jax.tree.leaves(mirror, lambda node: isinstance(node, Mirror | None))
+    if not all(isinstance(part, Mirror) for part in given):
         raise TypeError(f"mirror must be a mirror such as bkjax.Sparse(0.1); got {mirror!r}")
     inner = optax.with_extra_args_support(inner)
 
@@ -74,11 +76,15 @@ def linearized_bregman(
 
 
 @full_precision()
-def _apply(mirror: Mirror, name: Literal["primal", "dual"], tree: Any) -> Any:
+def _apply(mirror: Any, name: Literal["primal", "dual"], tree: Any) -> Any:
     """One of the mirror's two maps, on a pytree. Each leaf keeps its dtype and its devices."""
     leaves, structure = jax.tree.flatten(tree)
     if not leaves:  # an unused label of `optax.partition`, or the stand-in of `tree_map_params`
         return tree
+    if not isinstance(mirror, Mirror):
+        whole = Parts.of(mirror, Layout.of(tree))
+        pairs = zip(whole.mirrors, whole.structure.flatten_up_to(tree), strict=True)
+        return whole.structure.unflatten([_apply(part, name, subtree) for part, subtree in pairs])
     if parts := _for_each_leaf(mirror, tree):
         mapped = [getattr(part, name)(leaf) for part, leaf in zip(parts, leaves, strict=True)]
         return jax.tree.unflatten(structure, mapped)

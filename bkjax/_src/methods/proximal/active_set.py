@@ -14,7 +14,7 @@ from jax import Array, lax
 from bkjax._src.core.linear import Linear
 from bkjax._src.core.vectors import divide, inner, squares, together
 from bkjax._src.methods.witness import gauss_newton
-from bkjax._src.mirrors.penalty import Lasso, shares
+from bkjax._src.mirrors.lasso import Lasso, shares
 
 _BAR = 0.5  # admitting all that are pulled would leave most of them to be removed again
 _CROWD = 16  # entries that cross zero in one step
@@ -36,7 +36,6 @@ class Solved(NamedTuple):
 
 def solve_lasso(
     lasso: Lasso,
-    weight: Array,
     gradient: Array,
     normal: Linear,
     columns: Array,
@@ -48,7 +47,7 @@ def solve_lasso(
 
     The arguments from `gradient` to `misfit` are those of `gauss_newton`.
     """
-    force, magnitude = weight * lasso.lam, lasso.magnitude or jnp.abs
+    force, magnitude = lasso.force, lasso.magnitude or jnp.abs
     # The change is kept apart from the point, whose rounding could outweigh the penalty.
     down, up = lasso.low - lasso.point.real, lasso.high - lasso.point.real
     blur = jnp.finfo(gradient.dtype).eps * misfit * jnp.sqrt(columns)

@@ -9,7 +9,7 @@ from bkjax._src.core.vectors import inner, norms, together
 from bkjax._src.methods.proximal.active_set import solve_lasso
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.witness import HARMLESS, is_beaten, rounding_error
-from bkjax._src.mirrors.penalty import shares
+from bkjax._src.mirrors.lasso import shares
 
 _BACKING, _SHORTEST = 0.25, 1e-4  # of the step, if F is too curved for all of it
 _UNSOLVED = 32.0  # times rtol: the variances that an unknown may gain if the model is too large
@@ -34,36 +34,50 @@ class _Trial(NamedTuple):
 
 
 def challenge(
-    objective: Objective, x: Array, weight: Array, squares: Array, rtol: Array, turns: Array
+    objective: Objective,
+    x: Array,
+    weight: Array,
+    squares: Array,
+    curvature: Array,
+    rtol: Array,
+    turns: Array,
 ) -> Challenge:
     """Take a Gauss-Newton step from x, of so many `turns` at most. `squares` are the columns'."""
     residual, jacobian = objective.linearize(x)
-    scale, lasso = objective.scale(residual), objective.penalty.as_lasso(x)
-    roots, slopes = objective.terms(residual, scale, False)
-    weighted = jacobian.scale_rows(objective.loss.weights(residual / scale))
-    normal = lambda v: lasso.pull(weighted.rmatvec(weighted.matvec(lasso.push(v))))
-    gradient, misfit = lasso.pull(jacobian.rmatvec(slopes)), norms(roots)[0]
+    roots, slopes = objective.terms(residual, scale := objective.scale(residual), False)
+    forces, misfit = jacobian.rmatvec(slopes), norms(roots)[0]
+    lasso = objective.penalty.as_lasso(x, weight, forces, curvature)
+    weighted, smooth = jacobian.scale_rows(objective.loss.weights(residual / scale)), lasso.smooth
+    gradient = lasso.pull(forces) + (smooth.slope if smooth else 0)
+
+    def normal(change: Array) -> Array:
+        product = lasso.pull(weighted.rmatvec(weighted.matvec(lasso.push(change))))
+        return product + smooth.bend(change) if smooth else product
+
     equations = jnp.sum(objective.used)
     variance = misfit**2 / equations.astype(objective.dtype)
     enough = jnp.maximum(rtol**2, objective.eps) * variance
-    columns = lasso.pull(squares).real
-    step = solve_lasso(lasso, weight, gradient, normal, columns, misfit, enough, turns)
+    columns = lasso.gather(squares).real
+    step = solve_lasso(lasso, gradient, normal, columns, misfit, enough, turns)
 
     def dearer(change: Array) -> Array:
         old, new = (shares(at, lasso.magnitude) for at in (lasso.point, lasso.point + change))
-        return 2 * weight * jnp.sum(lasso.lam * (new - old))
+        return 2 * jnp.sum(lasso.force * (new - old))
 
     def attempt(last: _Trial) -> _Trial:
         length = _BACKING * last.length
         point = lasso.moved(length * step.change)
         new = objective.terms(values := objective.residual(point), scale, False)[0]
         gain = inner(roots - new, roots + new) - dearer(length * step.change)
+        if smooth:
+            gain -= 2 * (smooth.after(length * step.change) - smooth.value)
         return _Trial(length, point, values, gain)
 
     # The errors of the residuals, and of the penalty's terms, make a measured gain uncertain.
     rounding, promised = rounding_error(x, squares), -inner(gradient + step.gradient, step.change)
     promised -= dearer(step.change)
-    terms = misfit**2 + weight * jnp.sum(lasso.lam * jnp.abs(lasso.point))
+    terms = misfit**2 + jnp.sum(lasso.force * jnp.abs(lasso.point))
+    terms += jnp.abs(smooth.value) if smooth else 0
     doubt = 4 * rounding * jnp.sqrt(variance) + objective.eps * terms
     is_kept = lambda it: it.gain + doubt + rounding**2 >= _SUFFICIENT * it.length * abs(promised)
     start = _Trial(jnp.asarray(1 / _BACKING, objective.dtype), x, residual, -jnp.inf + 0 * misfit)

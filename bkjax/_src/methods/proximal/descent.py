@@ -80,18 +80,19 @@ class Descent(NamedTuple):
             _products(move, sample.gradient),
         )
         # Momentum would pile up the errors of a prox that is less exact than the travel is long.
-        is_sound = weight * prox.gap <= speed
+        is_sound = prox.gap <= speed
         streak = jnp.where(is_accepted & is_sound & (along >= 0), self.streak + 1, 0)
         trial = objective.penalty.project(prox.x + streak / (streak + 3) * travel)
 
-        penalty, rounding = weight * prox.value, objective.eps**2 * size
+        penalty, rounding = prox.value, objective.eps**2 * size
         value = sample.misfit**2 / 2 + slope + penalty
-        error = _imbalance(objective, sample, move, weight, each)
+        pull = objective.penalty.pull(weight, each * (z - prox.x))
+        error = _imbalance(objective, sample, move, pull, each)
         is_root = (sample.misfit**2 <= objective.eps**1.5 * size) & (penalty == 0)
         is_still = (stride <= _STILL**2 * rounding) & (speed <= _ROUNDINGS**4 * rounding)
         pace = jnp.where(is_still, 0, jnp.abs(along))
         # The excess falls like 1 / streak², so this bounds what the momentum will bring.
-        slack = divide(weight * prox.gap + streak * pace, penalty + _UNPENALISED * jnp.abs(value))
+        slack = divide(prox.gap + streak * pace, penalty + _UNPENALISED * jnp.abs(value))
         return Descent(
             trial=trial,
             sample=sample,
@@ -146,25 +147,23 @@ class Descent(NamedTuple):
 
 
 def _imbalance(
-    objective: Objective, sample: Sample, move: Array, weight: Array, curvature: Array
+    objective: Objective, sample: Sample, move: Array, pull: Array, curvature: Array
 ) -> Array:
     """The force that made this move, relative to the forces that should have balanced.
 
-    The penalty pulls each entry by about the weight. The gradient is also at most ‖J‖‖F‖, which is
+    The penalty pulls each entry by about `pull`. The gradient is also at most ‖J‖‖F‖, which is
     the measure that is left if an entry is free or the weight is huge.
     """
-    is_free = objective.penalty.is_free | (weight == 0)
+    is_free = objective.penalty.is_free | (pull == 0)
     length, rounding = jnp.abs(move), objective.eps * jnp.abs(sample.x)
-    each = jnp.where(is_free, 0, divide(curvature, weight))
+    each = jnp.where(is_free, 0, divide(curvature, pull))
     pulled, blur, stiffness, free = sums(
         (each * length) ** 2,
         (each * rounding) ** 2,
-        each,
+        divide(each, pull),
         jnp.where(is_free, curvature * jnp.maximum(length - _STILL * rounding, 0) ** 2, 0),
     )
-    force = jnp.minimum(
-        sample.misfit * jnp.sqrt(divide(stiffness, weight) / move.size), move.size**0.5
-    )
+    force = jnp.minimum(sample.misfit * jnp.sqrt(stiffness / move.size), move.size**0.5)
     pulled, blur, free = (
         jnp.where(square > 0, jnp.sqrt(square) / by, 0)
         for square, by in ((pulled, force), (blur, force), (free, _UNPENALISED * sample.misfit))

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from bkjax._src.core.inputs import as_real, one_number
+from bkjax._src.core.inputs import as_real
 from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, together
@@ -19,7 +19,7 @@ from bkjax._src.methods.proximal.challenge import challenge
 from bkjax._src.methods.proximal.descent import Descent
 from bkjax._src.methods.proximal.folds import PARTS
 from bkjax._src.methods.proximal.objective import Objective
-from bkjax._src.methods.proximal.path import Path
+from bkjax._src.methods.proximal.path import Path, first
 from bkjax._src.methods.proximal.scaling import Scaling
 from bkjax._src.methods.task import Task
 from bkjax._src.methods.witness import FEW
@@ -71,9 +71,10 @@ class _State(NamedTuple):
 class ProximalGradient(Method):
     """Minimise ½ Σ ρ(Fᵢ(x)) + weight · R(x): for pictures, and signals that are only nearly sparse.
 
-    ρ is the loss, or Fᵢ² if there is none. R is the mirror's penalty: the total variation, or the
-    1-norm of x, of its groups or of its coefficients in a basis. A mirror's λ counts only relative
-    to its mean, so `Sparse(lam)` gives the lasso for any one number `lam`. Bounds hold exactly.
+    ρ is the loss, or Fᵢ² if there is none. R is the mirror's penalty: the total variation, the
+    nuclear norm, or the 1-norm of x, of its groups or of its coefficients in a basis. A mirror's λ
+    counts only relative to its mean, so `Sparse(lam)` gives the lasso for any one number `lam`.
+    Bounds hold exactly.
 
     A step evaluates F and one product with Jᵀ, and takes its scale from J's columns. The fit ends
     as FITTED only when a Gauss-Newton step cannot beat it; `rtol`, by default 0.003, says by how
@@ -81,7 +82,8 @@ class ProximalGradient(Method):
 
     Args:
         weight: 0 or more. None chooses the weight that best predicts equations that were held
-            out, and then fits all of them. `Solution.weight` is the one that was used.
+            out, and then fits all of them. `Solution.weight` is the one that was used. With a
+            pytree of mirrors it may be a pytree too, with a number or None for each part.
 
     >>> y = jnp.array([3.0, -0.5, 0.0, -2.0])
     >>> sol = bkjax.solve(lambda x: x - y, jnp.zeros(4), method=bkjax.ProximalGradient(1.0))
@@ -89,34 +91,38 @@ class ProximalGradient(Method):
     ([2.0, 0.0, 0.0, -1.0], 1.0)
     """
 
-    weight: ArrayLike | None = None
+    weight: Any = None
 
     def requirements(self) -> Iterator[Requirement]:
-        if self.weight is not None:
-            weight = as_real(self.weight, "weight")
+        for weight in jax.tree.leaves(self.weight):
+            weight = as_real(weight, "weight")
             message = f"weight must be finite and not negative{shown(weight)}"
             yield (weight >= 0) & (weight < np.inf), message
 
+    def chooses(self, task: Task) -> bool:
+        """Whether some weight is left to it."""
+        return bool(Objective(task).given(self.weight)[1].any())
+
     def adapt(self, task: Task) -> Task:
-        equations = Objective(task).m  # which raises for a mirror without a prox
+        chooses = self.chooses(task)  # which raises for a mirror without a prox
         if task.max_nonzeros is not None:
             raise TypeError("A fit with a penalty cannot honour max_nonzeros; use bkjax.Stepwise()")
-        if self.weight is None and equations < PARTS:
+        if chooses and task.m < PARTS:
             raise ValueError(
                 f"ProximalGradient chooses its weight by holding out a tenth of the equations, and "
-                f"{equations} are too few. Give it a weight, or at least {PARTS} equations."
+                f"{task.m} are too few. Give it a weight, or at least {PARTS} equations."
             )
         return task
 
     def init(self, task: Task) -> _State:
         objective = Objective(task)
         start = objective.penalty.project(objective.penalty.encode(_start(task)))
-        descent = Descent.at(objective, start)
-        if self.weight is not None:
-            return _State.at(descent, jnp.asarray(one_number(self.weight, "weight"), task.dtype))
-        path = Path.of(objective, descent, *objective.probe(start), task.key)
+        descent, (weight, is_open) = Descent.at(objective, start), objective.given(self.weight)
+        if not is_open.any():
+            return _State.at(descent, weight)
+        path = Path.of(objective, descent, weight, is_open, task.key)
         status = first_status((jnp.sum(objective.used) < PARTS, Status.INVALID_INPUT))
-        return _State.at(descent, path.now.weight)._replace(path=path, status=status)
+        return _State.at(descent, path.weight)._replace(path=path, status=status)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         is_fitting, descent, plan = jnp.array(True), state.descent, state.plan
@@ -141,13 +147,13 @@ class ProximalGradient(Method):
         if state.path is not None:  # the fit is sound, but a lower weight may be better
             is_doubtful = state.path.is_cut_short & (status == int(Status.FITTED))
             status = jnp.where(is_doubtful, RUNNING, status)
-            forecast, gain = state.path.forecast, state.path.gain
+            forecast, gain = state.path.forecast, jnp.max(state.path.gain)
         measures = state.weight, state.score, forecast, gain
         return Result(
             x=x,
             dual=task.mirror.dual(x),
             residual_norm=sample.residual_norm,
-            tolerance=jnp.zeros_like(state.weight),
+            tolerance=jnp.zeros_like(gain),
             block_size=jnp.int32(task.system.equations),
             status=status,
             loss_scale=sample.scale,
@@ -186,9 +192,10 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     # With few unknowns the model can be solved, and with columns that are alike it must be.
     is_worth = (task.n <= FEW) | (descent.curvature > _ALIKE * task.n)
     # Without a penalty, a small gradient says least.
-    is_free = (state.weight == 0) | jnp.all(objective.penalty.is_free)
+    is_free = jnp.all((objective.penalty.spread(state.weight) == 0) | objective.penalty.is_free)
     turns = jnp.where(is_worth | (is_settled & (is_free | plan.is_strict)), _MOST, plan.turns)
-    found = challenge(objective, descent.x, state.weight, state.scaling.squares, _rtol(task), turns)
+    scales = state.scaling.squares, descent.curvature * state.scaling.metric
+    found = challenge(objective, descent.x, state.weight, *scales, _rtol(task), turns)
 
     # It pays if as many steps would gain less. In the long run those slow down.
     pays = found.is_beaten & (found.gain > 2 * jnp.minimum(found.turns, _FEWEST) * descent.pace)
@@ -216,7 +223,8 @@ def _rescale(task: Task, state: _State) -> _State:
     scaling = state.scaling.renewed(objective, descent.sample.x, state.weight, descent.curvature)
     if path is not None:
         curvatures = jnp.full_like(path.folds.curvature, scaling.curvature)
-        path = path._replace(folds=path.folds._replace(curvature=curvatures))
+        folds, fits = (it._replace(curvature=curvatures) for it in (path.folds, path.best.fits))
+        path = path._replace(folds=folds, best=path.best._replace(fits=fits))
     descent = descent._replace(curvature=scaling.curvature)
     return state._replace(descent=descent, scaling=scaling, path=path)
 
@@ -226,15 +234,15 @@ def _explore(task: Task, state: _State, index: Array) -> _State:
     assert state.path is not None
     objective, metric = Objective(task), state.scaling.metric
     stepped = state.path.step(objective, metric, *_roughness(objective, index))
-    lower = lambda path: path.lowered(objective, metric, index, task.max_steps)
-    path = lax.cond(stepped.is_due(index, task.max_steps), lower, lambda path: path, stepped)
-    best = path.best.descent.moved(path.best.descent.x)
+    onward = lambda path: path.onward(objective, metric, index, task.max_steps)
+    path = lax.cond(stepped.is_due(index, task.max_steps), onward, lambda path: path, stepped)
+    best = first(path.best.fits)
     is_lost = jnp.any(path.folds.sample.residual_norm == jnp.inf)
     return state._replace(
-        descent=choose(path.is_over, best, stepped.first_fold),
+        descent=choose(path.is_over, best.moved(best.x), first(stepped.folds)),
         path=path,
-        weight=stepped.now.weight,
-        score=stepped.now.mean,
+        weight=stepped.weight,
+        score=path.score(objective).whole if task.is_recorded else state.score,
         plan=_Plan.at(index + 1),
         status=first_status((is_lost, Status.NON_FINITE)),
     )

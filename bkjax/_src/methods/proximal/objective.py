@@ -1,14 +1,17 @@
 """The two terms that a proximal method minimises: half the loss, and the mirror's penalty."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from bkjax._src.core.probes import hash_uniform
+from bkjax._src.core.inputs import one_number
 from bkjax._src.core.vectors import norm, norms
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.task import Task
+from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.parts import Parts, by_part, named
 from bkjax._src.mirrors.penalty import penalty_of
 from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian
 
@@ -39,12 +42,27 @@ class Objective:
         penalty = penalty_of(task.mirror)
         if penalty is None:
             raise TypeError(
-                f"ProximalGradient cannot use the mirror {type(task.mirror).__name__}, which has "
-                "no penalty with a prox. Use TotalVariation, or a Shrinkage such as Sparse or Box, "
-                "which may be in a basis."
+                f"ProximalGradient cannot use the mirror {named(task.mirror, _has_no_penalty)}, "
+                "which has no penalty with a prox. Give it the methods penalty and prox, or use "
+                "TotalVariation, LowRank, Simplex, or a Shrinkage such as Sparse or Box, which "
+                "may be in a basis."
             )
-        self.system, self.penalty, self.eps = task.system, penalty, task.eps
+        self.system, self.mirror, self.penalty, self.eps = (
+            task.system,
+            task.mirror,
+            penalty,
+            task.eps,
+        )
         self.loss, self.m, self.dtype = task.loss, task.m, task.dtype
+
+    def given(self, weight: Any) -> tuple[Array, np.ndarray]:
+        """The user's weights as one array, with 0 for those to be chosen; and which those are."""
+        pairs = list(zip(by_part(self.mirror, weight, "weight"), self.penalty.parts, strict=True))
+        numbers = [one_number(0.0 if it is None else it, "weight") for it, _ in pairs]
+        is_open = np.array([it is None and part.has_weight for it, part in pairs])
+        if not isinstance(self.mirror, Parts):
+            return jnp.asarray(numbers[0], self.dtype), is_open[0]
+        return jnp.array(numbers, self.dtype), is_open
 
     @property
     def used(self) -> Array:
@@ -104,19 +122,6 @@ class Objective:
         rough *= scale
         return jnp.where(is_rough, rough, roots), jnp.where(is_rough, weights * rough, slopes)
 
-    def probe(self, x: Array) -> tuple[Array, Array]:
-        """The rms of the gradient that noise of size 1 would cause at x, and the rms of the data.
 
-        The size of the data is that of the residual, and of the part that x explains already.
-        Free entries count only if F sees no others. Both are 0 if F or J is not finite.
-        """
-        residual, jacobian = self.linearize(x)
-        scale = self.scale(residual)
-        noise = self.loss.weights(residual / scale) * hash_uniform((self.m,), self.dtype)
-        pulls, is_free = jacobian.rmatvec(noise), self.penalty.is_free
-        counts = jnp.broadcast_to(~is_free | jnp.all(is_free | (pulls == 0)), x.shape)
-        response, length = norms(counts * pulls, counts * x)
-        gain = response / jnp.sqrt(jnp.sum(counts, dtype=self.dtype))
-        misfit = norm(self.terms(residual, scale, True)[0])
-        data = jnp.hypot(misfit, gain * length) / self.m**0.5
-        return jnp.where(data < jnp.inf, gain, 0), jnp.where(data < jnp.inf, data, 0)
+def _has_no_penalty(mirror: Mirror) -> bool:
+    return penalty_of(mirror) is None

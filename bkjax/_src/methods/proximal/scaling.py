@@ -41,24 +41,21 @@ class Scaling(NamedTuple):
 
         columns = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(self.squares))
         leaves = map(objective.system.layout.split, (columns, self.shape, x))
-        parts = [_of_leaf(misfit, weight, *leaf) for leaf in zip(*leaves, strict=True)]
-        shape, mean, least = map(jnp.concatenate, zip(*parts, strict=True))
-        metric = objective.penalty.metric(shape * mean, mean, least)
+        parts = [_of_leaf(misfit, *leaf) for leaf in zip(*leaves, strict=True)]
+        shape, mean, size = map(jnp.concatenate, zip(*parts, strict=True))
+        metric = objective.penalty.metric(shape * mean, mean, weight, size)
         metric = jnp.where(metric > 0, metric, jnp.where(mean > 0, mean, jnp.mean(mean)))
         metric = jnp.where((metric > 0) & (metric < jnp.inf), metric, 1)
         curvature = jnp.maximum(curvature * jnp.min(self.metric / metric), 1)
         return Scaling(columns, shape, metric, curvature)
 
 
-def _of_leaf(
-    misfit: Array, weight: Array, columns: Array, shape: Array, x: Array
-) -> tuple[Array, Array, Array]:
-    """For each entry of a leaf: its shape, the leaf's mean, and a penalty's least curvature."""
+def _of_leaf(misfit: Array, columns: Array, shape: Array, x: Array) -> tuple[Array, Array, Array]:
+    """For each entry of a leaf: its shape, the leaf's mean, and the size of its entries."""
     mean, square = (total / x.size for total in sums(columns, squares(x)))
     # Differences that the probes' errors could explain are dropped (Donoho and Johnstone, 1994).
     error, ratios = math.exp((4 * math.log(x.size) / _PROBES) ** 0.5), divide(columns, mean)
     # As in Moré's rule, a column that shrinks keeps its scale: F may be far from linear there.
     shape = jnp.maximum(shape, jnp.clip(1, ratios / error, ratios * error))
     size = jnp.sqrt(square + divide(misfit**2, mean * x.size))  # of x, or of what it lacks
-    least = jnp.minimum(divide(weight, size), mean)
-    return shape, jnp.full_like(shape, mean), jnp.full_like(shape, least)
+    return shape, jnp.full_like(shape, mean), jnp.full_like(shape, size)
