@@ -1,7 +1,7 @@
 """Pictures with no weight to tune: their quality, the time beside imaging libraries, and growth.
 
 The peers need an older JAX. Install scico, pyproximal and sigpy in an environment of their own, and
-name its interpreter in PEERS_PYTHON. PARTS may list some of quality, speed, first and growth.
+name its interpreter in PEERS_PYTHON. PARTS may list some of the functions that `main` runs.
 """
 
 import functools
@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -31,20 +32,75 @@ KINDS = {
 PICTURES = "chelsea", "shepp_logan_phantom"
 VARIATION = bkjax.TotalVariation()
 MIRRORS = {"total variation": VARIATION, "wavelets": bkjax.InBasis.daubechies(bkjax.Sparse())}
+DESCRIBED = {
+    "colour mosaic": (scanners.mosaic, bkjax.TotalVariation(0, 1, axes=(0, 1))),
+    "two maps": (
+        scanners.lifetimes,
+        {"picture": bkjax.TotalVariation(0), "lifetime": bkjax.TotalVariation(500)},
+    ),
+    "CT with unknown gains": (
+        scanners.calibration,
+        {"picture": VARIATION, "gains": bkjax.Euclidean()},
+    ),
+    "hot pixels": (scanners.hot_pixels, {"picture": VARIATION, "hot": bkjax.NonNegative()}),
+    "one-bit frames": (scanners.one_bit, bkjax.TotalVariation(0, 1)),
+}
+COLOURED = "chelsea", "coffee"
+SUMMARIES = {"median loss": np.median, "worst loss": np.max}
 CLOSE = 1.01  # times the objective at the end of our solve
 
 
-def tuned(scan: scanners.Scan, mirror: bkjax.Mirror, chosen: bkjax.Solution) -> float:
-    """The best PSNR among weights √2 apart, going each way from the chosen one until it falls."""
-    best = scan.psnr(chosen.x)
-    for factor in 2**0.5, 2**-0.5:
-        x, weight, misses = chosen.x, float(chosen.weight), 0
+def tuned(scan: scanners.Scan, mirror: Any, chosen: bkjax.Solution) -> float:
+    """The best PSNR among weights √2 apart. From the chosen ones, each goes both ways in turn."""
+    best, x = scan.psnr(chosen.x), chosen.x
+    weights, structure = jax.tree.flatten(chosen.weight)
+    weights, places = np.array(weights), np.flatnonzero(weights)
+    for place, factor in [(p, f) for p in places for f in (2**0.5, 2**-0.5)] * len(places):
+        trial, point, misses = weights.copy(), x, 0
         while misses < 2:
-            weight *= factor
-            x = scan.solve(x, method=bkjax.ProximalGradient(weight), mirror=mirror).x
-            misses = 0 if scan.psnr(x) > best + 0.005 else misses + 1
-            best = max(best, scan.psnr(x))
+            trial[place] *= factor
+            method = bkjax.ProximalGradient(structure.unflatten(trial))
+            point = scan.solve(point, method=method, mirror=mirror).x
+            misses = 0 if scan.psnr(point) > best + 0.005 else misses + 1
+            if scan.psnr(point) > best:
+                best, x, weights = scan.psnr(point), point, trial.copy()
     return best
+
+
+def described(report: Report) -> None:
+    """The default method, told only the mirrors and the loss."""
+    rows, losses = [], []
+    for kind, (build, mirror) in list(DESCRIBED.items())[: 2 if report.quick else None]:
+        is_colour = build is scanners.mosaic
+        for seed, name in enumerate(COLOURED if is_colour else PICTURES, FIRST_SEED):
+            truth = (scanners.colour_picture if is_colour else scanners.picture)(name, 64)
+            scan = build(truth, np.random.default_rng(seed))
+            sol = scan.solve(mirror=mirror)
+            ours, best = scan.psnr(sol.x), tuned(scan, mirror, sol)
+            losses.append(best - ours)
+            rows.append([kind, name, _cell(ours, sol), f"{best:.2f}"])
+    rows += [[label, "", f"{summary(losses):.2f}", ""] for label, summary in SUMMARIES.items()]
+    report.table("pictures-described", ["kind", "picture", "chosen", "tuned"], rows)
+
+
+def two_weights(report: Report) -> None:
+    """The same equations with one weight given, and with none."""
+    rows = []
+    for kind in "two maps", "hot pixels":
+        build, mirror = DESCRIBED[kind]
+        truth = scanners.picture("camera", 32 if report.quick else 128)
+        solve = functools.partial(
+            build(truth, np.random.default_rng(FIRST_SEED)).solve, mirror=mirror
+        )
+        one = bkjax.ProximalGradient(solve().weight | {"picture": None})
+        times = harness.interleaved({1: functools.partial(solve, method=one), 2: solve}, 2)
+        rows.append([kind, duration(times[1]), duration(times[2]), f"{times[2] / times[1]:.1f}"])
+    report.table("pictures-two-weights", ["kind", "one weight", "two", "ratio"], rows)
+
+
+def _cell(psnr: float, sol: bkjax.Solution) -> str:
+    status = "" if sol.success else f", {bkjax.Status(int(sol.status)).name}"
+    return f"**{psnr:.2f}** ({sol.steps}{status})"
 
 
 def quality(report: Report) -> None:
@@ -57,9 +113,8 @@ def quality(report: Report) -> None:
                 sol = scan.solve(method=bkjax.ProximalGradient(), mirror=mirror)
                 ours, best = scan.psnr(sol.x), tuned(scan, mirror, sol)
                 losses[label].append(best - ours)
-                status = "" if sol.success else f", {harness.tally([sol.status])}"
-                rows[-1] += [f"**{ours:.2f}** ({sol.steps}{status})", f"{best:.2f}"]
-    for label, summary in {"median loss": np.median, "worst loss": np.max}.items():
+                rows[-1] += [_cell(ours, sol), f"{best:.2f}"]
+    for label, summary in SUMMARIES.items():
         rows.append([label, "", *(c for v in losses.values() for c in (f"{summary(v):.2f}", ""))])
     header = ["kind", "picture", *(cell for label in MIRRORS for cell in (label, "tuned"))]
     report.table("pictures-quality", header, rows)
@@ -167,7 +222,7 @@ def growth(report: Report) -> None:
 
 
 def main() -> None:
-    report, parts = Report(__doc__), (quality, speed, first, growth)
+    report, parts = Report(__doc__), (quality, described, two_weights, speed, first, growth)
     for part in parts:
         if part.__name__ in os.getenv("PARTS", part.__name__):
             part(report)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -17,7 +18,7 @@ class Scan(NamedTuple):
     """What a solver is given, and the truth that it is not."""
 
     F: Callable[..., Any]
-    x0: np.ndarray
+    x0: Any
     args: tuple[Any, ...]
     loss: bkjax.Loss | None
     truth: np.ndarray
@@ -28,7 +29,7 @@ class Scan(NamedTuple):
 
     def psnr(self, x: Any) -> float:
         """In decibels, for a peak of 1. Counts of intensities cannot show the global phase."""
-        x = np.asarray(x)
+        x = np.asarray(x["picture"] if isinstance(x, dict) else x)
         if self.F in (_diffract, _scan_probe):
             x = x * np.sign(np.vdot(x, self.truth))
         return float(-10 * np.log10(np.mean(abs(x - self.truth) ** 2)))
@@ -44,10 +45,10 @@ def picture(name: str, size: int) -> np.ndarray:
     return skimage.exposure.rescale_intensity(small, out_range=(0, 1)).astype("f4")
 
 
-def _with_noise(clean: Any, rng: np.random.Generator) -> np.ndarray:
+def _with_noise(clean: Any, rng: np.random.Generator, share: float = NOISE) -> np.ndarray:
     clean = np.asarray(clean)
     noise = rng.standard_normal(clean.view("f4").shape, "f4").view(clean.dtype)
-    return clean + noise * (NOISE * np.linalg.norm(clean) / np.linalg.norm(noise))
+    return clean + noise * (share * np.linalg.norm(clean) / np.linalg.norm(noise))
 
 
 def _counted(F: Any, x0: Any, known: Any, truth: Any, rng: np.random.Generator) -> Scan:
@@ -146,3 +147,72 @@ def ptychography(grey: np.ndarray, rng: np.random.Generator, photons: float = 20
         [np.add.outer((a + span) % size * size, (b + span) % size) for a, b in corners]
     )
     return _counted(_scan_probe, np.ones_like(truth), (probe.astype("c8"), windows), truth, rng)
+
+
+def colour_picture(name: str, size: int) -> np.ndarray:
+    """The same in red, green and blue."""
+    whole = getattr(skimage.data, name)()
+    top, left = ((length - min(whole.shape[:2])) // 2 for length in whole.shape[:2])
+    square = whole[top:, left:][: min(whole.shape[:2]), : min(whole.shape[:2])]
+    return skimage.transform.resize(square, (size, size, 3), anti_aliasing=True).astype("f4")
+
+
+def _expose(x, filters, y):
+    return jnp.tanh(jnp.sum(filters * x, -1)) - y
+
+
+def mosaic(truth: np.ndarray, rng: np.random.Generator) -> Scan:
+    """A saturating sensor whose pixels each see one colour, in Bayer's pattern."""
+    filters = np.eye(3, dtype="f4")[np.sum(np.indices(truth.shape[:2]) % 2, axis=0)]
+    y = _with_noise(_expose(truth, filters, 0), rng)
+    return Scan(_expose, np.full_like(truth, 0.5), (filters, y), None, truth)
+
+
+def _decay(x, times, y):
+    return x["picture"] * jnp.exp(-times / x["lifetime"]) - y
+
+
+def lifetimes(truth: np.ndarray, rng: np.random.Generator) -> Scan:
+    """Four frames of a fading glow, with 10% noise. Its lifetime, in picoseconds, is a second map."""
+    down, across = np.indices(truth.shape) / len(truth)
+    lifetime = np.where(
+        np.hypot(down - 0.4, across - 0.6) < 0.25, 1500, 2500 + 1000 * (across < 0.3)
+    )
+    times = np.float32([500, 1500, 2500, 4000])[:, None, None]
+    clean = _decay({"picture": truth, "lifetime": lifetime.astype("f4")}, times, 0)
+    x0 = {"picture": np.full_like(truth, 0.5), "lifetime": np.full_like(truth, 2000)}
+    return Scan(_decay, x0, (times, _with_noise(clean, rng, 0.1)), None, truth)
+
+
+def _project_unevenly(x, bins, shares, y):
+    gains = jnp.append(1, x["gains"])[:, None]
+    return gains * _project(x["picture"], bins, shares, 0 * y.ravel()).reshape(y.shape) - y
+
+
+def calibration(truth: np.ndarray, rng: np.random.Generator, views: int = 20) -> Scan:
+    """Tomography whose source has another, unknown brightness in each view after the first."""
+    *rays, y = tomography(truth, rng, views).args
+    y = y.reshape(views, -1) * np.append(1, rng.uniform(0.7, 1.3, views - 1))[:, None].astype("f4")
+    x0 = {"picture": 0 * truth, "gains": np.ones(views - 1, "f4")}
+    return Scan(_project_unevenly, x0, (*rays, y), None, truth)
+
+
+def _with_hot_pixels(x, transfer, y):
+    return _convolve(x["picture"], transfer, y) + x["hot"]
+
+
+def hot_pixels(truth: np.ndarray, rng: np.random.Generator) -> Scan:
+    """A blurred picture on a sensor that adds up to 1 to one pixel in twenty."""
+    transfer, y = blur(truth, rng).args
+    y = y + (rng.random(y.shape) < 0.05) * rng.random(y.shape, "f4")
+    return Scan(_with_hot_pixels, {"picture": 0 * y, "hot": 0 * y}, (transfer, y), None, truth)
+
+
+def _fire(x, hits):
+    return jax.nn.sigmoid(5 * x - 2.5) - hits
+
+
+def one_bit(truth: np.ndarray, rng: np.random.Generator, frames: int = 12) -> Scan:
+    """Frames whose pixels are 0 or 1, the more often 1 the brighter the picture is."""
+    hits = (rng.random((frames, *truth.shape)) < _fire(truth, 0)).astype("f4")
+    return Scan(_fire, np.full_like(truth, 0.5), (hits,), bkjax.Binomial(hits), truth)

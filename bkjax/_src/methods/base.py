@@ -25,6 +25,7 @@ class Penalised(NamedTuple):
     # For the derivative:
     curvature: Array
     dual: Any  # of the prox
+    least_scale: Array  # of the loss
 
     def unused(self) -> "Penalised":
         """For an answer that has no penalty after all. Its `gain` is 0."""

@@ -40,7 +40,7 @@ Point = tuple[Array, Any]
 
 class _Found(NamedTuple):
     point: Point
-    curvature: Array
+    end: Penalised
     is_valid: Array
 
 
@@ -56,7 +56,7 @@ def differentiable(call: Call, x: Array, end: Penalised, status: Array) -> tuple
     if method is not None:
         given, is_chosen = Objective(call.given_task()).given(method.weight)
         weight = jnp.where(is_chosen, weight, given)
-    found = _Found((x, end.dual), end.curvature, is_success(status))
+    found = _Found((x, end.dual), end, is_success(status))
     return _fixed_point(call, weight, found)[0], weight
 
 
@@ -86,8 +86,9 @@ def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tupl
         parts, weight = jax.tree.unflatten(
             structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
-        objective = Objective(replace(call, jacobian=mode, **parts).given_task())
-        return _Step(objective, weight, found.curvature, unflatten)
+        task = replace(call, jacobian=mode, **parts).given_task()
+        objective = Objective(task, found.end.least_scale)
+        return _Step(objective, weight, found.end.curvature, unflatten)
 
     data = {i: leaves[i] for i in data_dot}
     step = step_of(data)
@@ -112,10 +113,10 @@ def _closer(call: Call, weight: Array, found: _Found) -> _Found:
     task = call.given_task()
     rtol = jnp.minimum(_RTOL, _RTOL if task.given_rtol is None else task.given_rtol)
     task = task.replace(given_rtol=rtol, max_steps=jnp.maximum(task.max_steps, _MOST_STEPS))
-    result = refit(task, weight, *found.point, found.is_valid)
+    result = refit(task, found.point[0], found.end._replace(weight=weight), found.is_valid)
     assert result.penalised is not None
     is_valid = result.status == int(Status.FITTED)
-    closer = _Found((result.x, result.penalised.dual), result.penalised.curvature, is_valid)
+    closer = _Found((result.x, result.penalised.dual), result.penalised, is_valid)
     return choose(is_valid, closer, found._replace(is_valid=is_valid))
 
 

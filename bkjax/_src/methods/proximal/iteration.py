@@ -27,7 +27,6 @@ from bkjax._src.methods.witness import FEW
 _RTOL = 3e-3  # of the objective's slack, and of a challenge's gain
 _BALANCED = 0.01  # an error from which on a picture changes by hundredths of a decibel
 _QUICK = 128  # steps. A fit that gets so far in fewer gains digits quickly, and goes on for more
-_ROUGH_STEPS = 40  # on the loss's rough form, which leaves a poor start sooner than the loss does
 _FIRST, _LATER = 128, 2  # a slow fit is challenged after so many steps, and so many times as many
 _PAUSE = 8  # steps after a challenge that was of no use, and so small a part of the steps so far
 _ALIKE = 0.1  # the share of all columns' squared norms that lies along one direction
@@ -54,6 +53,8 @@ class _State(NamedTuple):
     scaling: Scaling
     path: Path | None
     weight: Array
+    # Fitted residuals shrink with the weight, so those that are held out bound the loss's scale.
+    least_scale: Array
     score: Array
     plan: _Plan
     status: Array
@@ -61,7 +62,8 @@ class _State(NamedTuple):
     @classmethod
     def at(cls, descent: Descent, weight: Array) -> "_State":
         plan, running = _Plan.at(jnp.int32(0)), jnp.int32(RUNNING)
-        return cls(descent, Scaling.none(descent.x), None, weight, descent.error, plan, running)
+        numbers = weight, jnp.zeros_like(descent.error), descent.error
+        return cls(descent, Scaling.none(descent.x), None, *numbers, plan, running)
 
     @property
     def done(self) -> Array:
@@ -157,22 +159,23 @@ class ProximalGradient(Method):
             block_size=jnp.int32(task.system.equations),
             status=status,
             loss_scale=sample.scale,
-            penalised=Penalised(*measures, curvature, descent.dual),
+            penalised=Penalised(*measures, curvature, descent.dual, state.least_scale),
         )
 
 
-def refit(task: Task, weight: Array, x: Array, dual: Any, is_wanted: Array) -> Result:
-    """Go on from an answer and the dual variable of its prox, to the task's tolerance, strictly."""
-    method, objective = ProximalGradient(weight), Objective(task)
-    descent = Descent.at(objective, objective.penalty.encode(x))._replace(dual=dual)
-    state = _State.at(descent, weight)._replace(plan=_Plan.at(jnp.int32(0), is_strict=True))
+def refit(task: Task, x: Array, end: Penalised, is_wanted: Array) -> Result:
+    """Go on from an answer to the task's tolerance, strictly."""
+    method, objective = ProximalGradient(), Objective(task)
+    descent = Descent.at(objective, objective.penalty.encode(x))._replace(dual=end.dual)
+    plan = _Plan.at(jnp.int32(0), is_strict=True)
+    state = _State.at(descent, end.weight)._replace(plan=plan, least_scale=end.least_scale)
     run = Run.of(state, None, is_wanted)
     return method.answer(task, iterate(method, task, run, lambda log, *_: log, None).state)
 
 
 def _fit(task: Task, state: _State, index: Array) -> _State:
     """A step on all equations."""
-    objective, before = Objective(task), state.descent
+    objective, before = Objective(task, state.least_scale), state.descent
     is_rough, is_last_rough = _roughness(objective, index)
     seen = objective.evaluate(before.trial, before.sample.scale, is_rough)
     descent = before.step(objective, seen, state.weight, state.scaling.metric)
@@ -187,7 +190,7 @@ def _fit(task: Task, state: _State, index: Array) -> _State:
 
 def _challenge(task: Task, state: _State, index: Array) -> _State:
     """Try to beat the fit. End it if that fails, and take the better point if that pays."""
-    objective, descent, plan = Objective(task), state.descent, state.plan
+    objective, descent, plan = Objective(task, state.least_scale), state.descent, state.plan
     is_settled, steps = _is_settled(task, state, index), index - plan.began
     # With few unknowns the model can be solved, and with columns that are alike it must be.
     is_worth = (task.n <= FEW) | (descent.curvature > _ALIKE * task.n)
@@ -219,12 +222,12 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
 
 
 def _rescale(task: Task, state: _State) -> _State:
-    objective, descent, path = Objective(task), state.descent, state.path
+    objective, descent, path = Objective(task, state.least_scale), state.descent, state.path
     scaling = state.scaling.renewed(objective, descent.sample.x, state.weight, descent.curvature)
     if path is not None:
         curvatures = jnp.full_like(path.folds.curvature, scaling.curvature)
-        folds, fits = (it._replace(curvature=curvatures) for it in (path.folds, path.best.fits))
-        path = path._replace(folds=folds, best=path.best._replace(fits=fits))
+        folds, best = (it._replace(curvature=curvatures) for it in (path.folds, path.best.folds))
+        path = path._replace(folds=folds, best=path.best._replace(folds=best))
     descent = descent._replace(curvature=scaling.curvature)
     return state._replace(descent=descent, scaling=scaling, path=path)
 
@@ -232,16 +235,18 @@ def _rescale(task: Task, state: _State) -> _State:
 def _explore(task: Task, state: _State, index: Array) -> _State:
     """A step along the path of weights."""
     assert state.path is not None
-    objective, metric = Objective(task), state.scaling.metric
-    stepped = state.path.step(objective, metric, *_roughness(objective, index))
+    objective, metric = Objective(task, state.least_scale), state.scaling.metric
+    is_rough, is_last_rough = _roughness(objective, index)
+    stepped = state.path.step(objective, metric, is_rough | objective.loss.has_scale, is_last_rough)
     onward = lambda path: path.onward(objective, metric, index, task.max_steps)
     path = lax.cond(stepped.is_due(index, task.max_steps), onward, lambda path: path, stepped)
-    best = first(path.best.fits)
+    best = first(path.best.folds)
     is_lost = jnp.any(path.folds.sample.residual_norm == jnp.inf)
     return state._replace(
         descent=choose(path.is_over, best.moved(best.x), first(stepped.folds)),
         path=path,
         weight=stepped.weight,
+        least_scale=path.best.deviation,
         score=path.score(objective).whole if task.is_recorded else state.score,
         plan=_Plan.at(index + 1),
         status=first_status((is_lost, Status.NON_FINITE)),
@@ -269,5 +274,4 @@ def _start(task: Task) -> Array:
 
 def _roughness(objective: Objective, index: Array) -> tuple[Array, Array]:
     """Whether this step is on the loss's rough form, and whether it is the last that is."""
-    steps = _ROUGH_STEPS if objective.has_rough_form else 0
-    return index < steps, index == steps - 1
+    return index < objective.rough_steps, index == objective.rough_steps - 1

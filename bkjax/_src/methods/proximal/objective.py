@@ -15,6 +15,9 @@ from bkjax._src.mirrors.parts import Parts, by_part, named
 from bkjax._src.mirrors.penalty import penalty_of
 from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian
 
+_ROUGH_STEPS = 40
+_HUBER = 1.345  # deviations, at which his loss is 95% as efficient as least squares
+
 
 class Sample(NamedTuple):
     """The smooth term f = ½ s² Σ ρ(F / s) at a point, where s is the loss's scale."""
@@ -38,7 +41,8 @@ class Objective:
     Here, and in all of this folder, x is in the penalty's basis.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, least_scale: Array | float = 0.0) -> None:
+        """`least_scale` is for a loss that takes its scale from the residuals."""
         penalty = penalty_of(task.mirror)
         if penalty is None:
             raise TypeError(
@@ -53,7 +57,7 @@ class Objective:
             penalty,
             task.eps,
         )
-        self.loss, self.m, self.dtype = task.loss, task.m, task.dtype
+        self.loss, self.m, self.dtype, self.least_scale = task.loss, task.m, task.dtype, least_scale
 
     def given(self, weight: Any) -> tuple[Array, np.ndarray]:
         """The user's weights as one array, with 0 for those to be chosen; and which those are."""
@@ -69,8 +73,9 @@ class Objective:
         return jnp.broadcast_to(self.loss.used_equations(), self.m)
 
     @property
-    def has_rough_form(self) -> bool:
-        return type(self.loss).rough_residual is not Loss.rough_residual
+    def rough_steps(self) -> int:
+        """The first ones, on the loss's rough form, which leaves a poor start sooner."""
+        return _ROUGH_STEPS * (type(self.loss).rough_residual is not Loss.rough_residual)
 
     def residual(self, x: Array) -> Array:
         return self.system.residual(self.penalty.decode(x))
@@ -109,18 +114,27 @@ class Objective:
             return scale
         # Where most equations hold exactly, rounding must not make outliers of the others.
         scale = jnp.maximum(scale, self.eps * jnp.max(self._sizes(residual)))
-        return jnp.where(scale > 0, scale, 1)
+        return jnp.maximum(jnp.where(scale > 0, scale, 1), self.least_scale)
 
     def terms(self, residual: Array, scale: Array, is_rough: Array | bool) -> tuple[Array, Array]:
-        """The signed root of each equation's cost, and the slope of half that cost."""
+        """The signed root of each equation's cost, and the slope of half that cost.
+
+        The rough form of a robust loss is Huber's. It is convex, so that no equation is set aside
+        for good while x is still far off.
+        """
         weights = self.loss.weights(residual / scale)
         roots = scale * self.loss.signed_roots(residual / scale)
         slopes = weights * (weights * residual)
-        rough = self.loss.rough_residual(residual / scale)
-        if rough is None:
+        if self.loss.has_scale:
+            weights = self.loss.weights(jnp.zeros_like(residual))
+            clipped = jnp.clip(weighted := weights * residual, -_HUBER * scale, _HUBER * scale)
+            rough = jnp.sqrt(jnp.abs(clipped)) * jnp.sqrt(jnp.abs(2 * weighted - clipped))
+            rough, rough_slopes = jnp.sign(residual) * rough, weights * clipped
+        elif (stand_in := self.loss.rough_residual(residual)) is not None:
+            rough, rough_slopes = stand_in, weights * stand_in
+        else:
             return roots, slopes
-        rough *= scale
-        return jnp.where(is_rough, rough, roots), jnp.where(is_rough, weights * rough, slopes)
+        return jnp.where(is_rough, rough, roots), jnp.where(is_rough, rough_slopes, slopes)
 
 
 def _has_no_penalty(mirror: Mirror) -> bool:

@@ -12,7 +12,7 @@ from bkjax._src.methods.proximal.descent import Descent
 from bkjax._src.methods.proximal.folds import deal, fold_count
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.response import Response
-from bkjax._src.methods.proximal.score import DEVIATION, Score, cap_of
+from bkjax._src.methods.proximal.score import DEVIATION, Score, deviation_of
 from bkjax._src.methods.proximal.weights import RATIO, Best, Compass
 
 _HIGHEST = 4.0  # a pull this many times the noise in the gradient lets no noise through
@@ -34,7 +34,7 @@ class Path(NamedTuple):
     began: Array  # the step at which the weight was set
     weight: Array
     sizes: Array  # of the held-out residuals
-    cap: Array  # for their score
+    deviation: Array  # of those at the last weight
     last: tuple[Array, Array]  # the weight before, and its score
     best: Best
     compass: Compass
@@ -63,9 +63,9 @@ class Path(NamedTuple):
             began=jnp.int32(0),
             weight=weight,
             sizes=jnp.full(objective.m, never),
-            cap=never,
+            deviation=0 * data,
             last=(weight, never),
-            best=Best.none(weight, folds),
+            best=Best.of(weight, never, 0 * data, folds, 0 * data),
             compass=Compass.unused(),
             is_over=~jnp.any(is_open & (weight > 0)),  # then no weight would matter
             is_cut_short=jnp.array(False),
@@ -83,7 +83,7 @@ class Path(NamedTuple):
         return DEVIATION * self.best.scores[1] * jnp.sqrt(equations)
 
     def score(self, objective: Objective) -> Score:
-        return Score.of(objective.loss, self.sizes, self.is_held, self.cap)
+        return Score.of(objective.loss, self.sizes, self.is_held, self.deviation)
 
     def step(
         self, objective: Objective, metric: Array, is_rough: Array, is_last_rough: Array
@@ -118,29 +118,38 @@ class Path(NamedTuple):
 
     def onward(self, objective: Objective, metric: Array, index: Array, max_steps: Array) -> "Path":
         """Note the score of this weight, and go on to the next."""
-        path = self._replace(cap=cap_of(objective.loss, self.sizes, self.is_held))
+        path = self._replace(deviation=deviation_of(objective.loss, self.sizes, self.is_held))
         score = path.score(objective)
-        best = self.best.after(self.last, self.weight, score, self.folds)
-        path, is_found = path._lowered(objective, metric, score, best.misses)
+        # With many equations for each unknown, the fit's own error is a small part of the score.
+        measure = jnp.where(score.core > 0, score.core, score.whole)
+        measure *= min(objective.system.unknowns / objective.m, 1)
+        # The rough form is biased, so its scores do not count, and the weights then start again.
+        is_rough = self.began < objective.rough_steps
+        ranked = jnp.where(is_rough, jnp.inf, score.whole)
+        now = Best.of(self.weight, ranked, measure, self.folds, path.deviation)
+        best = choose(is_rough, now, self.best.after(self.last, now))
+        is_new = is_rough & (index + 1 >= objective.rough_steps)
+        path, is_found = path._lowered(objective, metric, score, best.misses, is_new)
         if self.weight.size > 1:
             count, is_trying = jnp.sum(self.is_open), self.compass.part >= 0
+            is_found &= ~is_rough
             goes_round = is_trying | (is_found & (count > 1) & (score.whole > self.floor))
             compass = self.compass.after(best.misses == 0, self.is_open)
-            tried = compass.trial(best.weights[1]), _afresh(best.fits), compass, best.alone()
+            tried = compass.trial(best.weights[1]), _afresh(best.folds), compass, best.alone()
             kept = path.weight, path.folds, self.compass, best
             weight, folds, compass, best = choose(goes_round, tried, kept)
             path = path._replace(weight=weight, folds=folds, compass=compass)
             is_found = jnp.where(goes_round, compass.rested >= count, is_found)
         return path._replace(
             began=index + 1,
-            last=(self.weight, score.whole),
+            last=(self.weight, ranked),
             best=best,
             is_over=is_found | (index >= _last_step(max_steps)),
             is_cut_short=~is_found & (best.misses == 0),
         )
 
     def _lowered(
-        self, objective: Objective, metric: Array, score: Score, misses: Array
+        self, objective: Objective, metric: Array, score: Score, misses: Array, is_new: Array
     ) -> tuple["Path", Array]:
         """With all open weights lower, and whether there is nothing to gain by that."""
         penalty, fold = objective.penalty, first(self.folds)
@@ -149,8 +158,8 @@ class Path(NamedTuple):
         # They fall to one level, measured in each part by the pull of the noise.
         unit = response.unit(objective, score.whole)
         level = jnp.max(self.is_open * divide(self.weight, unit)) / RATIO
-        weight = unit * jnp.minimum(level, _HIGHEST * _reach(objective, x))
-        weight = jnp.fmin(weight, jnp.where((self.weight > 0) | (unit == 0), self.weight, jnp.inf))
+        level = jnp.minimum(jnp.where(is_new, jnp.inf, level), _HIGHEST * _reach(objective, x))
+        weight = level * unit
         weight = jnp.where(unit < jnp.inf, weight, self.weight / RATIO)
 
         strength = penalty.strength(x, divide(score.whole, response.gain))
@@ -170,7 +179,9 @@ class Path(NamedTuple):
 
         weight = jnp.where(self.is_open, weight, self.weight)
         path = self._replace(folds=self._revived(objective), gain=response.gain, weight=weight)
-        return path, is_exact | ((misses >= _PATIENCE) & ~is_high)
+        # Under the noise, one of several parts may take over from the others, and slow the fit.
+        patience = jnp.where(jnp.sum(self.is_open) > 1, 0, _PATIENCE)
+        return path, is_exact | ((misses >= patience) & ~is_high)
 
     def _revived(self, objective: Objective) -> Descent:
         """The folds, with any part that is zero back at the start: |A x|² has no gradient at 0."""

@@ -1,5 +1,6 @@
 """How well fits predict the equations that they hold out."""
 
+import statistics
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from bkjax._src.losses.base import Loss
 
 DEVIATION = (jnp.pi / 2) ** 0.5
 """That of a normal number, over its mean size."""
-_MEDIANS = 4.5  # the cap, which for normal noise is 3 deviations
-_CALIBRATED = 3.0  # the same, where the loss says that a deviation is 1
+_MEDIAN_SIZE = statistics.NormalDist().inv_cdf(0.75)  # of a standard normal number
+_CAP = 3.0  # deviations
 
 
 class Score(NamedTuple):
@@ -25,10 +26,10 @@ class Score(NamedTuple):
     core: Array  # without the excess over the cap, so that no gross error moves it
 
     @classmethod
-    def of(cls, loss: Loss, sizes: Array, is_held: Array, cap: Array) -> "Score":
+    def of(cls, loss: Loss, sizes: Array, is_held: Array, deviation: Array) -> "Score":
         """From √ρ for each equation."""
         sizes = jnp.where(is_held, sizes, 0)
-        capped = jnp.minimum(sizes, cap)
+        capped = jnp.minimum(sizes, _CAP * deviation)
         unit = jnp.max(capped)
         square, excess, count = sums(divide(capped, unit) ** 2, sizes - capped, 1.0 * is_held)
         count = jnp.maximum(count, 1).astype(sizes.dtype)
@@ -36,6 +37,7 @@ class Score(NamedTuple):
         return cls(core if loss.has_scale else core + excess / count, core)
 
 
-def cap_of(loss: Loss, sizes: Array, is_held: Array) -> Array:
+def deviation_of(loss: Loss, sizes: Array, is_held: Array) -> Array:
+    """That of the held-out residuals, by their median. A calibrated loss knows that it is 1."""
     median = jnp.sort(jnp.where(is_held, sizes, jnp.inf))[jnp.sum(is_held) // 2]
-    return jnp.maximum(_MEDIANS * median, _CALIBRATED * loss.is_calibrated)
+    return jnp.maximum(median / _MEDIAN_SIZE, float(loss.is_calibrated))

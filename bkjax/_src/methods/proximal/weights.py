@@ -4,13 +4,13 @@ First all the weights fall together. If there are several, each is then halved o
 for as long as that gains, as in a compass search.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.vectors import choose, divide
-from bkjax._src.methods.proximal.score import Score
+from bkjax._src.methods.proximal.descent import Descent
 
 RATIO = 2.0
 """Between weights. The score is close to a parabola over three of them."""
@@ -23,14 +23,17 @@ class Best(NamedTuple):
 
     weights: Array  # the one before, the best, and the one after
     scores: Array  # likewise; inf where there is none
-    core: Array  # of the best score. Differences between scores are measured by it
-    fits: Any  # whatever the caller keeps of the best
+    measure: Array  # of the differences between scores
+    folds: Descent  # its fits
+    deviation: Array  # of their held-out residuals
     misses: Array  # weights since the best
 
     @classmethod
-    def none(cls, weight: Array, fits: Any) -> "Best":
-        never = jnp.full(3, jnp.inf, weight.dtype)
-        return cls(jnp.stack([weight] * 3), never, jnp.zeros_like(never[0]), fits, jnp.int32(0))
+    def of(
+        cls, weight: Array, score: Array, measure: Array, folds: Descent, deviation: Array
+    ) -> "Best":
+        scores = jnp.full(3, jnp.inf, score.dtype).at[1].set(score)
+        return cls(jnp.stack([weight] * 3), scores, measure, folds, deviation, jnp.int32(0))
 
     @property
     def weight(self) -> Array:
@@ -42,24 +45,23 @@ class Best(NamedTuple):
         is_flanked = jnp.all(self.scores < jnp.inf) & jnp.all(self.weights > 0, axis=0)
         ratios = divide(self.weights, self.weights[1][None])
         above, _, below = jnp.log(jnp.where(is_flanked[None], ratios, 1))
-        rises = divide(
-            self.scores - self.scores[1], jnp.where(self.core > 0, self.core, self.scores[1])
-        )
+        rises = divide(self.scores - self.scores[1], self.measure)
         up, _, down = jnp.where(jnp.all(self.scores < jnp.inf), rises, 0)
         down = jnp.maximum(down, 0)
         vertex = divide(up * below**2 - down * above**2, 2 * (up * below - down * above))
         return self.weights[1] * jnp.exp(jnp.where(up > _FLAT, vertex, above / 2))
 
-    def after(self, last: tuple[Array, Array], weight: Array, score: Score, fits: Any) -> "Best":
-        """Once this weight is counted. `last` holds the weight before it, and its score."""
-        weights = jnp.stack([last[0], weight, weight])
-        scores = jnp.stack([last[1], score.whole, jnp.full_like(score.whole, jnp.inf)])
+    def after(self, last: tuple[Array, Array], now: "Best") -> "Best":
+        """Once the weight in `now` is counted. `last` holds the one before it, and its score."""
+        weight, score = now.weights[1], now.scores[1]
+        leader = now._replace(
+            weights=now.weights.at[0].set(last[0]), scores=now.scores.at[0].set(last[1])
+        )
         flanked = self._replace(
-            weights=self.weights.at[2].set(weight), scores=self.scores.at[2].set(score.whole)
+            weights=self.weights.at[2].set(weight), scores=self.scores.at[2].set(score)
         )
         beaten = choose(self.misses == 0, flanked, self)._replace(misses=self.misses + 1)
-        is_best = score.whole + _GAIN * score.core < self.scores[1]
-        return choose(is_best, Best(weights, scores, score.core, fits, jnp.int32(0)), beaten)
+        return choose(score + _GAIN * now.measure < self.scores[1], leader, beaten)
 
     def alone(self) -> "Best":
         return self._replace(scores=self.scores.at[::2].set(jnp.inf))
