@@ -53,8 +53,7 @@ class _State(NamedTuple):
     scaling: Scaling
     path: Path | None
     weight: Array
-    # Fitted residuals shrink with the weight, so those that are held out bound the loss's scale.
-    least_scale: Array
+    least_scale: Array  # of the loss
     score: Array
     plan: _Plan
     status: Array
@@ -124,7 +123,8 @@ class ProximalGradient(Method):
             return _State.at(descent, weight)
         path = Path.of(objective, descent, weight, is_open, task.key)
         status = first_status((jnp.sum(objective.used) < PARTS, Status.INVALID_INPUT))
-        return _State.at(descent, path.weight)._replace(path=path, status=status)
+        state = _State.at(descent, path.weight)._replace(path=path, status=status)
+        return state._replace(least_scale=path.least_scale(objective, path.weight))
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         is_fitting, descent, plan = jnp.array(True), state.descent, state.plan
@@ -246,7 +246,9 @@ def _explore(task: Task, state: _State, index: Array) -> _State:
         descent=choose(path.is_over, best.moved(best.x), first(stepped.folds)),
         path=path,
         weight=stepped.weight,
-        least_scale=path.best.deviation,
+        least_scale=path.least_scale(
+            objective, jnp.where(path.is_over, path.best.weight, path.weight)
+        ),
         score=path.score(objective).whole if task.is_recorded else state.score,
         plan=_Plan.at(index + 1),
         status=first_status((is_lost, Status.NON_FINITE)),

@@ -19,6 +19,8 @@ _HIGHEST = 4.0  # a pull this many times the noise in the gradient lets no noise
 _TOLERANCE = 0.03  # of a fit that is only to be scored
 _PATIENCE = 2  # weights in a row without a gain
 _EXACT = 1e-6  # a score this far under the size of the data leaves nothing to gain
+_FOLLOWING = 0.6  # fitted residuals over held-out ones: an equation half settles its own fit
+_LONE = 1.25  # so that an equation can pull half as hard as total variation holds a lone pixel
 _ROUNDINGS = 32.0  # of x; a weight that moves it by less in a step cannot be fitted
 _SHARE = 0.65  # of `max_steps`; the rest is for the fit of all equations
 _SLOWEST = 8  # one try may take the steps that are left, divided by this for each weight
@@ -65,7 +67,7 @@ class Path(NamedTuple):
             sizes=jnp.full(objective.m, never),
             deviation=0 * data,
             last=(weight, never),
-            best=Best.of(weight, never, 0 * data, folds, 0 * data),
+            best=Best.of(weight, never, 0 * data, folds),
             compass=Compass.unused(),
             is_over=~jnp.any(is_open & (weight > 0)),  # then no weight would matter
             is_cut_short=jnp.array(False),
@@ -77,10 +79,27 @@ class Path(NamedTuple):
         return (self.parts >= 0) & (self.parts < len(self.folds.error))
 
     @property
+    def has_settled(self) -> Array:
+        errors = jnp.maximum(self.folds.error, self.folds.slack)
+        return jnp.all((errors <= _TOLERANCE) | self.folds.is_still)
+
+    @property
     def forecast(self) -> Array:
         """The length of the residual if every equation were predicted as the held-out ones are."""
         equations = jnp.sum(self.parts >= 0, dtype=self.gain.dtype)
         return DEVIATION * self.best.scores[1] * jnp.sqrt(equations)
+
+    def least_scale(self, objective: Objective, weight: Array) -> Array:
+        """For a robust loss. The penalty alone leaves such residuals, however exact the data are.
+
+        That holds in full where each equation has an unknown of its own.
+        """
+        if not objective.loss.has_scale:
+            return jnp.zeros_like(self.floor)
+        pull = weight * objective.penalty.strength(self.start, divide(self.deviation, self.gain))
+        residuals = divide(pull, self.gain * _reach(objective, self.start))
+        ratio = objective.m / objective.system.unknowns
+        return _LONE * min(ratio, 1 / ratio) * jnp.max(self.is_open * residuals)
 
     def score(self, objective: Objective) -> Score:
         return Score.of(objective.loss, self.sizes, self.is_held, self.deviation)
@@ -110,11 +129,9 @@ class Path(NamedTuple):
 
     def is_due(self, index: Array, max_steps: Array) -> Array:
         """Whether the folds have settled at this weight, or have had their share of the steps."""
-        errors = jnp.maximum(self.folds.error, self.folds.slack)
-        has_settled = jnp.all((errors <= _TOLERANCE) | self.folds.is_still)
         tries = _SLOWEST * jnp.sum(self.is_open, dtype="int32")
         is_late = tries * (index - self.began) >= _last_step(max_steps) - self.began
-        return (has_settled & (index > self.began + 1)) | is_late
+        return (self.has_settled & (index > self.began + 1)) | is_late
 
     def onward(self, objective: Objective, metric: Array, index: Array, max_steps: Array) -> "Path":
         """Note the score of this weight, and go on to the next."""
@@ -126,8 +143,8 @@ class Path(NamedTuple):
         # The rough form is biased, so its scores do not count, and the weights then start again.
         is_rough = self.began < objective.rough_steps
         ranked = jnp.where(is_rough, jnp.inf, score.whole)
-        now = Best.of(self.weight, ranked, measure, self.folds, path.deviation)
-        best = choose(is_rough, now, self.best.after(self.last, now))
+        now = Best.of(self.weight, ranked, measure, self.folds)
+        best = choose(is_rough, now, self.best.after(self.last, now, self.has_settled))
         is_new = is_rough & (index + 1 >= objective.rough_steps)
         path, is_found = path._lowered(objective, metric, score, best.misses, is_new)
         if self.weight.size > 1:
@@ -135,7 +152,8 @@ class Path(NamedTuple):
             is_found &= ~is_rough
             goes_round = is_trying | (is_found & (count > 1) & (score.whole > self.floor))
             compass = self.compass.after(best.misses == 0, self.is_open)
-            tried = compass.trial(best.weights[1]), _afresh(best.folds), compass, best.alone()
+            folds = choose(best.misses == 0, best.folds, _afresh(best.folds))
+            tried = compass.trial(best.weights[1]), folds, compass, best.alone()
             kept = path.weight, path.folds, self.compass, best
             weight, folds, compass, best = choose(goes_round, tried, kept)
             path = path._replace(weight=weight, folds=folds, compass=compass)
@@ -167,6 +185,9 @@ class Path(NamedTuple):
         faintest = _ROUNDINGS * objective.eps * penalty.each(rms, fold.curvature * metric * x)
         is_exact = jnp.all((strength * weight <= faintest) | ~self.is_open)
         is_exact |= score.whole <= self.floor
+        if objective.loss.has_scale:  # a fit that follows each equation cannot tell the wrong ones
+            share = _FOLLOWING * min(objective.m / objective.system.unknowns, 1)
+            is_exact |= fold.sample.scale < share * self.deviation
 
         # Weights that are all too high score alike. Either the penalty outpulls the noise at most
         # entries, or it holds back one that the equations call for beyond any chance.

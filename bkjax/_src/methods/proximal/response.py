@@ -40,7 +40,10 @@ class Response(NamedTuple):
         """
         penalty, (residual, jacobian) = objective.penalty, objective.linearize(x)
         scale = objective.scale(residual)
-        roots = objective.terms(residual, scale, True)[0]
+        roots = objective.terms(residual, scale, not objective.loss.has_scale)[0]
+        if objective.loss.has_scale:  # a black background must not make outliers of all the rest
+            plain = objective.loss.weights(jnp.zeros_like(residual)) * residual
+            roots = jnp.where(scale <= objective.eps * jnp.max(jnp.abs(plain)), plain, roots)
         weighted = jacobian.scale_rows(objective.loss.weights(residual / scale))
         push = lambda change: weighted.matvec(penalty.free_part(change))
         pull = lambda values: penalty.free_part(weighted.rmatvec(values))

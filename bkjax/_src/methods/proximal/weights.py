@@ -25,15 +25,12 @@ class Best(NamedTuple):
     scores: Array  # likewise; inf where there is none
     measure: Array  # of the differences between scores
     folds: Descent  # its fits
-    deviation: Array  # of their held-out residuals
     misses: Array  # weights since the best
 
     @classmethod
-    def of(
-        cls, weight: Array, score: Array, measure: Array, folds: Descent, deviation: Array
-    ) -> "Best":
+    def of(cls, weight: Array, score: Array, measure: Array, folds: Descent) -> "Best":
         scores = jnp.full(3, jnp.inf, score.dtype).at[1].set(score)
-        return cls(jnp.stack([weight] * 3), scores, measure, folds, deviation, jnp.int32(0))
+        return cls(jnp.stack([weight] * 3), scores, measure, folds, jnp.int32(0))
 
     @property
     def weight(self) -> Array:
@@ -51,7 +48,7 @@ class Best(NamedTuple):
         vertex = divide(up * below**2 - down * above**2, 2 * (up * below - down * above))
         return self.weights[1] * jnp.exp(jnp.where(up > _FLAT, vertex, above / 2))
 
-    def after(self, last: tuple[Array, Array], now: "Best") -> "Best":
+    def after(self, last: tuple[Array, Array], now: "Best", has_settled: Array) -> "Best":
         """Once the weight in `now` is counted. `last` holds the one before it, and its score."""
         weight, score = now.weights[1], now.scores[1]
         leader = now._replace(
@@ -61,7 +58,9 @@ class Best(NamedTuple):
             weights=self.weights.at[2].set(weight), scores=self.scores.at[2].set(score)
         )
         beaten = choose(self.misses == 0, flanked, self)._replace(misses=self.misses + 1)
-        return choose(score + _GAIN * now.measure < self.scores[1], leader, beaten)
+        # A fit that was cut off would have gained a little at the same weight too.
+        gain = jnp.where(has_settled, _GAIN, _FLAT)
+        return choose(score + gain * now.measure < self.scores[1], leader, beaten)
 
     def alone(self) -> "Best":
         return self._replace(scores=self.scores.at[::2].set(jnp.inf))
