@@ -42,8 +42,9 @@ class Response(NamedTuple):
         scale = objective.scale(residual)
         roots = objective.terms(residual, scale, not objective.loss.has_scale)[0]
         if objective.loss.has_scale:  # a black background must not make outliers of all the rest
-            plain = objective.loss.weights(jnp.zeros_like(residual)) * residual
-            roots = jnp.where(scale <= objective.eps * jnp.max(jnp.abs(plain)), plain, roots)
+            sizes = jnp.abs(objective.loss.weights(jnp.zeros_like(residual)) * residual)
+            quartile = jnp.quantile(sizes, 0.75)
+            roots = jnp.where(scale < objective.eps**0.5 * quartile, quartile, roots)
         weighted = jacobian.scale_rows(objective.loss.weights(residual / scale))
         push = lambda change: weighted.matvec(penalty.free_part(change))
         pull = lambda values: penalty.free_part(weighted.rmatvec(values))
