@@ -177,6 +177,8 @@ def image(x: Any, x_true: Any = None, *, up_to_phase: bool = False, ax: Axes | N
 def path(sol: Solution, *, ax: Axes | None = None) -> Axes:
     """The held-out score against each weight that was tried, with a line at the chosen one.
 
+    With a pytree of mirrors, each penalised part has its own curve.
+
     Args:
         sol: one result of `ProximalGradient()` without a weight, solved with `history=True`.
         ax: the axes to draw on; new ones if None.
@@ -188,14 +190,19 @@ def path(sol: Solution, *, ax: Axes | None = None) -> Axes:
     """
     if np.ndim(sol.status):
         raise ValueError("sol is a batch of solutions; path draws one")
-    weights, scores = (_curves(sol.history, what)[0] for what in ("weight", "held_out"))
-    is_last = np.isfinite(scores) & (np.diff(weights, append=np.inf) != 0)
-    is_last |= np.isfinite(scores) & ~np.isfinite(np.append(scores[1:], np.inf))
+    scores = _curves(sol.history, "held_out")[0]
+    assert sol.history is not None
+    tried = np.array(jax.tree.leaves(sol.history.weight))[:, : len(scores)]
+    is_last = np.any(np.diff(tried, append=np.inf) != 0, axis=0)
+    is_last = np.isfinite(scores) & (is_last | ~np.isfinite(np.append(scores[1:], np.inf)))
     if not is_last.any():
         raise ValueError("no weight was chosen, so there is no path; use ProximalGradient()")
     ax = _axes(ax)
-    ax.loglog(weights[is_last], scores[is_last], "o-", ms=4, label="tried")
-    ax.axvline(float(np.asarray(sol.weight)), color="C1", label="chosen")
+    parts = zip(tried, jax.tree.leaves_with_path(sol.weight), strict=True)
+    for weights, (path, chosen) in (part for part in parts if part[1][1] > 0):
+        name = jax.tree_util.keystr(path)
+        (line,) = ax.loglog(weights[is_last], scores[is_last], "o-", ms=4, label=f"tried{name}")
+        ax.axvline(float(chosen), color=line.get_color() if name else "C1", label=f"chosen{name}")
     ax.set(xlabel="weight", ylabel="mean held-out residual")
     ax.legend()
     return ax

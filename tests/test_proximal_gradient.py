@@ -286,7 +286,7 @@ def test_derivatives_match_finite_differences(case, x64):
         (lambda: regress(np.ones(2)), "weight must be one number"),
         (lambda: regress(None, A[:9], Y[:9]), "9 are too few"),
         (lambda: regress(1.0, max_nonzeros=3), "cannot honour max_nonzeros"),
-        (lambda: regress(1.0, mirror=bkjax.Simplex()), "cannot use the mirror Simplex"),
+        (lambda: regress(1.0, mirror=bkjax.InBasis.dct(TotalVariation())), "the mirror InBasis"),
         (lambda: denoise(1j * NOISY, 1.0, TotalVariation(0)), "cannot bound a complex x"),
         (lambda: bkjax.plot.image(np.ones(3)), "two or three axes"),
         (lambda: bkjax.plot.path(regress(1.0)), "solve with history=True"),

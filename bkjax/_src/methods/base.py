@@ -19,6 +19,7 @@ class Penalised(NamedTuple):
 
     weight: Array
     score: Array  # of the held-out equations, or inf if none are held out
+    is_overfitted: Array
     # For comparing it with other fits:
     forecast: Array  # the misfit to expect of new equations; with a given weight, √(2 · objective)
     gain: Array  # the rms of the norms of J's columns, as the loss weighs them

@@ -80,7 +80,7 @@ def from_the_host(call: Call) -> Solution:
         solution = _outcome(call, attempts.record)
     weights = jax.tree.leaves(solution.weight)
     is_unpenalised = weights and not named_method(call) and not any(weights)
-    return replace(solution, weight=None) if is_unpenalised else solution
+    return replace(solution, weight=None, overfitted=None) if is_unpenalised else solution
 
 
 class _BareAttempts(Attempts):

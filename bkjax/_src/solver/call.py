@@ -184,6 +184,7 @@ class Call(Module):
             nonzeros=sums(is_nonzero)[0],
             bad_equation=jnp.where(status == int(Status.NON_FINITE), fault, -1),
             weight=self._weight(result),
+            overfitted=result.penalised and result.penalised.is_overfitted,
             passes=passes.astype(self.layout.real_dtype),
             bad_block=bad_block,
         )

@@ -16,6 +16,11 @@ from bkjax._src.mirrors.base import Mirror
 from bkjax._src.solver.history import History
 
 TOO_DENSE = "x is too dense to be identified by so few equations, and may not be the signal"
+OVERFITTED = (
+    "the chosen weight is so low that x follows every equation, with any noise. Noise that is "
+    "correlated between neighbours causes that, since they predict each other's. If the data are "
+    "noisy, give a weight, as in method=bkjax.ProximalGradient(weight)"
+)
 
 
 class Solution(Module):
@@ -41,6 +46,8 @@ class Solution(Module):
         weight: that of the penalty, given or chosen, if the answer is a fit with one. Otherwise it
             is None, or 0 where the default method might have chosen one under `jit`. With a
             pytree of mirrors, it has their structure.
+        overfitted: after such a fit, whether a weight was chosen that seems to leave the noise in
+            x. A bare call also warns of that.
 
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
     >>> bool(sol.success), sol.message
@@ -61,6 +68,7 @@ class Solution(Module):
     nonzeros: Array | None = dataclasses.field(default=None, kw_only=True)
     bad_equation: Array | int = dataclasses.field(default=-1, kw_only=True)
     weight: Any = dataclasses.field(default=None, kw_only=True)
+    overfitted: Array | None = dataclasses.field(default=None, kw_only=True)
     passes: Array | None = dataclasses.field(default=None, kw_only=True)
     bad_block: Array | int = dataclasses.field(default=-1, kw_only=True)
 
@@ -105,6 +113,8 @@ class Solution(Module):
             notes.append(f"\n  outliers  {flags.sum()} of {flags.size}")
         if doubtful and status != Status.AMBIGUOUS:  # whose message says so
             notes.append(f"\n  warning   {TOO_DENSE}")
+        if self.overfitted:
+            notes.append(f"\n  warning   {OVERFITTED}")
         has_other_test = self.success and self.residual_norm > self.tolerance
         bound = "" if has_other_test else f" (tolerance {self.tolerance:.3g})"
         return (

@@ -144,13 +144,15 @@ class ProximalGradient(Method):
     def answer(self, task: Task, state: _State) -> Result:
         descent, sample, status = state.descent, state.descent.sample, state.status
         curvature = descent.curvature * state.scaling.metric
-        x = Objective(task).penalty.decode(sample.x)
+        x = (objective := Objective(task)).penalty.decode(sample.x)
         forecast, gain = jnp.sqrt(2 * jnp.abs(descent.value)), jnp.sqrt(jnp.mean(curvature))
+        is_overfitted = jnp.array(False)
         if state.path is not None:  # the fit is sound, but a lower weight may be better
             is_doubtful = state.path.is_cut_short & (status == int(Status.FITTED))
             status = jnp.where(is_doubtful, RUNNING, status)
+            is_overfitted = state.path.is_overfitted(objective)
             forecast, gain = state.path.forecast, jnp.max(state.path.gain)
-        measures = state.weight, state.score, forecast, gain
+        measures = state.weight, state.score, is_overfitted, forecast, gain
         return Result(
             x=x,
             dual=task.mirror.dual(x),

@@ -21,6 +21,8 @@ _PATIENCE = 2  # weights in a row without a gain
 _EXACT = 1e-6  # a score this far under the size of the data leaves nothing to gain
 _FOLLOWING = 0.6  # fitted residuals over held-out ones: an equation half settles its own fit
 _LONE = 1.25  # so that an equation can pull half as hard as total variation holds a lone pixel
+_INTERPOLATING = 0.05  # the same ratio, for a fit that removes next to no noise
+_EVEN = 1.5  # the errors of predicting an exact picture gather at its edges, and exceed this
 _ROUNDINGS = 32.0  # of x; a weight that moves it by less in a step cannot be fitted
 _SHARE = 0.65  # of `max_steps`; the rest is for the fit of all equations
 _SLOWEST = 8  # one try may take the steps that are left, divided by this for each weight
@@ -88,6 +90,16 @@ class Path(NamedTuple):
         """The length of the residual if every equation were predicted as the held-out ones are."""
         equations = jnp.sum(self.parts >= 0, dtype=self.gain.dtype)
         return DEVIATION * self.best.scores[1] * jnp.sqrt(equations)
+
+    def is_overfitted(self, objective: Objective) -> Array:
+        """Whether the best fit follows every equation, although they all seem to carry noise.
+
+        Noise that neighbours share does that, since they predict each other's.
+        """
+        fitted = first(self.best.folds).sample.misfit / objective.m**0.5
+        is_even = DEVIATION * self.best.scores[1] < _EVEN * self.deviation
+        is_determined = objective.m >= objective.system.unknowns
+        return is_determined & is_even & (fitted < _INTERPOLATING * self.deviation)
 
     def least_scale(self, objective: Objective, weight: Array) -> Array:
         """For a robust loss. The penalty alone leaves such residuals, however exact the data are.
