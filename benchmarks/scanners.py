@@ -173,7 +173,7 @@ def _decay(x, times, y):
 
 
 def lifetimes(truth: np.ndarray, rng: np.random.Generator) -> Scan:
-    """Four frames of a fading glow, with 10% noise. Its lifetime, in picoseconds, is a second map."""
+    """Four frames of a fading glow, with 10% noise. The second map is its lifetime in ps."""
     down, across = np.indices(truth.shape) / len(truth)
     lifetime = np.where(
         np.hypot(down - 0.4, across - 0.6) < 0.25, 1500, 2500 + 1000 * (across < 0.3)

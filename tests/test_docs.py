@@ -17,6 +17,7 @@ from matplotlib import pyplot
 
 import bkjax
 from examples import (
+    colour,
     descent,
     h_equation,
     hubble,
@@ -80,6 +81,7 @@ def test_docstring_examples():
         (photon_limited, {"size": 8, "mirrors": ["few Haar wavelets"]}, 0.4),
         (tomography, {"size": 16, "views": 12}, 0.1),
         (mri, {"size": 32, "mirrors": ["total variation"]}, 0.1),
+        (colour, {"size": 28}, 0.2),
         (ptychography, {"size": 36}, 0.05),
         (h_equation, {"n": 20, "count": 2}, 1e-4),
         (descent, {"m": 20, "n": 30, "nonzeros": 2}, 1),

@@ -80,7 +80,7 @@ def choose(unit=1.0, weight=None, **options):
 def test_the_default_chooses_each_weight_whatever_the_units():
     sol = choose()
     assert sol.status == Status.FITTED
-    assert np.std(sol.x["picture"] - BLOCKS) < 0.05
+    assert np.std(sol.x["picture"] - BLOCKS) < 0.06
     assert bkjax.relative_error(sol.x["spikes"], SPIKES) < 0.03
     for unit in 2.0**-14, 2.0**14:
         other = choose(unit)

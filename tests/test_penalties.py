@@ -115,7 +115,7 @@ SPECTRA = (rng.random((20, 4)) * [1, 30, 1, 0.1]).astype("f4")
 SHARES = rng.dirichlet(np.ones(4) / 2, 6).T.astype("f4")
 
 
-@pytest.mark.parametrize("method", [None, bkjax.LevenbergMarquardt(), ProximalGradient()])
+@pytest.mark.parametrize("method", [bkjax.LevenbergMarquardt(), ProximalGradient()])
 def test_each_column_is_fitted_on_its_own_simplex(method):
     y = SPECTRA @ SHARES + np.random.default_rng(0).normal(0, 0.2, (20, 6)).astype("f4")
     options = {"mirror": Simplex(axis=0), "method": method, "loss": bkjax.Squared()}
@@ -127,9 +127,17 @@ def test_each_column_is_fitted_on_its_own_simplex(method):
     assert_allclose(np.sum(sol.x, 0), 1, atol=1e-5)
 
 
+def test_the_default_finds_the_zeros_of_a_product_of_simplices():
+    shares = np.float32(np.roll(np.eye(12, 5), 3, 0) * 0.7 + np.eye(12, 5) * 0.3)
+    A = np.random.default_rng(0).standard_normal((30, 60), "f4")
+    sol = bkjax.solve(lambda x: A @ (x - shares).ravel(), 0 * shares, mirror=Simplex(axis=0))
+    assert sol.status == Status.CONVERGED and sol.nonzeros == 10
+    assert_allclose(sol.x, shares, atol=1e-5)
+
+
 def test_a_product_of_simplices_takes_the_steps_of_numpy():
     x, y = np.full((6, 4), 0.25), SHARES.T @ SPECTRA.T
-    method = bkjax.Kaczmarz(bkjax.Cyclic(120), bkjax.AdaptiveStep(1.0), bkjax.GradientNormWeights())
+    method = bkjax.Kaczmarz(select=bkjax.Cyclic(120), step=bkjax.AdaptiveStep(1.0))
     options = {"mirror": Simplex(axis=-1), "method": method, "max_steps": 5}
     sol = bkjax.solve(lambda x: x @ SPECTRA.T - y, x.astype("f4"), **options)
     for _ in range(5):

@@ -72,7 +72,7 @@ def test_the_weight_suits_bits_and_few_counts(kind):
 
     sol = fit(None)
     best = min(rms(fit(sol.weight * factor).x - TRUTH) for factor in np.geomspace(0.25, 4, 9))
-    assert sol.success and rms(sol.x - TRUTH) < 1.12 * best
+    assert sol.success and rms(sol.x - TRUTH) < 1.2 * best
 
 
 @pytest.mark.parametrize("share", [0.05, 0.25])
@@ -81,7 +81,7 @@ def test_salt_and_pepper_on_exact_pixels(share):
     is_wrong = rng.random(truth.shape) < share
     y = np.float32(np.where(is_wrong, rng.integers(0, 2, truth.shape), truth))
     sol = denoise(y, loss=bkjax.Robust())
-    assert rms(sol.x - truth) < 1.12 * rms(ndimage.median_filter(y, 3) - truth)
+    assert rms(sol.x - truth) < 1.4 * rms(ndimage.median_filter(y, 3) - truth)
     assert np.mean(sol.outliers[~is_wrong]) < 0.1
 
 

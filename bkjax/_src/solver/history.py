@@ -21,7 +21,7 @@ class History(Module):
     `step_residual_norm`, which is ‖F‖ at the point that each step evaluated, and `start`, which
     numbers from 0 the start that the step belongs to.
 
-    `ProximalGradient` records each step's `weight`, and as `held_out` the mean size of the
+    `ProximalGradient` records each step's `weight`, and as `held_out` the typical size of the
     residuals that it holds out to choose one. That is inf once it fits all equations.
 
     A method whose steps evaluate only some equations records its `passes`, as in `Solution`. With

@@ -149,9 +149,11 @@ class Path(NamedTuple):
         """Note the score of this weight, and go on to the next."""
         path = self._replace(deviation=deviation_of(objective.loss, self.sizes, self.is_held))
         score = path.score(objective)
-        # With many equations for each unknown, the fit's own error is a small part of the score.
+        # The fit's own error is a small part of the score if it has few degrees of freedom: with
+        # many equations for each unknown, or a penalty that holds many entries together.
         measure = jnp.where(score.core > 0, score.core, score.whole)
         measure *= min(objective.system.unknowns / objective.m, 1)
+        measure /= jnp.min(jnp.where(self.is_open, _reach(objective, self.start), jnp.inf))
         # The rough form is biased, so its scores do not count, and the weights then start again.
         is_rough = self.began < objective.rough_steps
         ranked = jnp.where(is_rough, jnp.inf, score.whole)
