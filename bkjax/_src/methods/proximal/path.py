@@ -96,10 +96,10 @@ class Path(NamedTuple):
 
         Noise that neighbours share does that, since they predict each other's.
         """
-        fitted = first(self.best.folds).sample.misfit / objective.m**0.5
+        lower = _fitted(objective, self.best.folds) / RATIO**2
         is_even = DEVIATION * self.best.scores[1] < _EVEN * self.deviation
         is_determined = objective.m >= objective.system.unknowns
-        return is_determined & is_even & (fitted < _INTERPOLATING * self.deviation)
+        return is_determined & is_even & (lower < _INTERPOLATING * self.deviation)
 
     def least_scale(self, objective: Objective, weight: Array) -> Array:
         """For a robust loss. The penalty alone leaves such residuals, however exact the data are.
@@ -158,7 +158,11 @@ class Path(NamedTuple):
         is_rough = self.began < objective.rough_steps
         ranked = jnp.where(is_rough, jnp.inf, score.whole)
         now = Best.of(self.weight, ranked, measure, self.folds)
-        best = choose(is_rough, now, self.best.after(self.last, now, self.has_settled))
+        # A fit that was cut off would have gained a little at the same weight too. One that
+        # interpolates hardly changes at lower weights, and only gets slower.
+        is_interpolating = _fitted(objective, self.folds) < _INTERPOLATING * path.deviation
+        is_slow = ~self.has_settled | is_interpolating
+        best = choose(is_rough, now, self.best.after(self.last, now, is_slow))
         is_new = is_rough & (index + 1 >= objective.rough_steps)
         path, is_found = path._lowered(objective, metric, score, best.misses, is_new)
         if self.weight.size > 1:
@@ -233,6 +237,11 @@ class Path(NamedTuple):
 
 def first(folds: Descent) -> Descent:
     return jax.tree.map(lambda leaf: leaf[0], folds)
+
+
+def _fitted(objective: Objective, folds: Descent) -> Array:
+    """About the rms of the residuals that are not held out."""
+    return folds.sample.misfit[0] / objective.m**0.5
 
 
 def _afresh(folds: Descent) -> Descent:

@@ -48,7 +48,7 @@ class Best(NamedTuple):
         vertex = divide(up * below**2 - down * above**2, 2 * (up * below - down * above))
         return self.weights[1] * jnp.exp(jnp.where(up > _FLAT, vertex, above / 2))
 
-    def after(self, last: tuple[Array, Array], now: "Best", has_settled: Array) -> "Best":
+    def after(self, last: tuple[Array, Array], now: "Best", is_slow: Array) -> "Best":
         """Once the weight in `now` is counted. `last` holds the one before it, and its score."""
         weight, score = now.weights[1], now.scores[1]
         leader = now._replace(
@@ -58,8 +58,7 @@ class Best(NamedTuple):
             weights=self.weights.at[2].set(weight), scores=self.scores.at[2].set(score)
         )
         beaten = choose(self.misses == 0, flanked, self)._replace(misses=self.misses + 1)
-        # A fit that was cut off would have gained a little at the same weight too.
-        gain = jnp.where(has_settled, _GAIN, _FLAT)
+        gain = jnp.where(is_slow, _FLAT, _GAIN)
         return choose(score + gain * now.measure < self.scores[1], leader, beaten)
 
     def alone(self) -> "Best":
