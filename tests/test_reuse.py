@@ -136,3 +136,19 @@ def test_trials_and_a_folder_see_the_data_in_a_callback(tmp_path):
     with pytest.raises(ValueError, match="make gives other problems"):
         study(1.0, tmp_path)
     assert_allclose(study(1.0, None).results[0].error, 2**0.5 / np.linalg.norm(x), rtol=1e-3)
+
+
+@pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3"])
+def test_jaxs_upgrade_flags_neither_compile_again_nor_hide_a_rule(flag, request):
+    if not hasattr(jax.config, flag):
+        pytest.skip(f"this JAX has no {flag}")
+    before = getattr(jax.config, flag)
+    request.addfinalizer(lambda: jax.config.update(flag, before))
+    jax.config.update(flag, True)
+
+    def program(forward, backward):
+        rules = forward_rule(np.float32(forward)), backward_rule(np.float32(backward))
+        return traced(lambda x: rules[0](jax.nn.relu(x)) + jax.checkpoint(rules[1])(x)).program
+
+    assert program(1, 2) == program(1, 2)
+    assert program(3, 2) != program(1, 2) != program(1, 3)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bkjax._src.core.fingerprint import fingerprint
+from bkjax._src.core.fingerprint import fingerprint, plain
 from bkjax._src.core.module import Module, static
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import unchecked
@@ -100,7 +100,7 @@ class Closure(Module):
         if not sum(leaf.size for leaf in jax.tree.leaves(shape)):
             raise ValueError(f"{name} returned an empty array; it needs at least one value")
         with full_precision():  # custom rules are traced here, and kept
-            content = fingerprint(closed.jaxpr)
+            content = fingerprint(plain(closed))
         # Holding the source alone, and not the function, lets jit's cache outlive the function's
         # arrays.
         key = _source(function), content, (outputs := jax.tree.structure(shape))
@@ -120,6 +120,6 @@ def _open(closed: Any) -> Any:
     """A jaxpr that takes its constants as its first arguments and keeps no hold on them."""
 
     def evaluate(constants: list[Any], inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
+        return jax.core.eval_jaxpr(plain(closed), constants, *inputs)
 
-    return jax.make_jaxpr(evaluate)(list(closed.consts), list(closed.in_avals)).jaxpr
+    return plain(jax.make_jaxpr(evaluate)(list(closed.consts), list(closed.in_avals)))

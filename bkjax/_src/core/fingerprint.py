@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 from bkjax._src.core.sameness import Compared
 
@@ -27,6 +27,11 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 _WITH_RULES = "jax.nn", "jax.scipy.special"
 
 _remembered: dict[tuple[int, int], Hashable] = {}
+
+
+def plain(program: Any) -> Jaxpr:
+    """The jaxpr of a trace. Older versions of JAX wrap it together with its constants."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
 def fingerprint(jaxpr: Jaxpr, depth: int = _RULE_DEPTH) -> Hashable:
@@ -46,11 +51,11 @@ def fingerprint(jaxpr: Jaxpr, depth: int = _RULE_DEPTH) -> Hashable:
 
 
 def _parameters(equation: Any, depth: int) -> Hashable:
-    transform = _TRANSFORMS.get(equation.primitive.name)
+    transform = _TRANSFORMS.get(_kind(equation))
     if transform is None:
         return tuple([(name, _value(v, depth)) for name, v in equation.params.items()])
     # The other parameters are JAX's wrappers around the rule, which are new at every trace.
-    shown = [v for v in equation.params.values() if isinstance(v, Jaxpr | ClosedJaxpr | int)]
+    shown = [v for v in _settings(equation).values() if _is_program(v) or isinstance(v, int)]
     name = _name_in_jax(equation)
     is_settled = name is not None or not depth
     return _value(shown, depth), name if is_settled else _rule(equation, transform, depth - 1)
@@ -63,13 +68,28 @@ def _name_in_jax(equation: Any) -> str | None:
     found = (getattr(sys.modules.get(module), name, None) for module in _WITH_RULES)
     is_jaxs = place.startswith(_JAX) and any(isinstance(f, jax.custom_jvp) for f in found)
     # A user's rule for such a function takes its name, and has the original inside.
-    is_wrapper = any(inner.primitive.name in _TRANSFORMS for inner in body.eqns)
+    is_wrapper = any(_kind(inner) in _TRANSFORMS for inner in body.eqns)
     return name if is_jaxs and not is_wrapper else None
 
 
 def _body(equation: Any) -> Any:
-    body = next(v for v in equation.params.values() if isinstance(v, ClosedJaxpr | Jaxpr))
-    return getattr(body, "jaxpr", body)
+    return plain(next(filter(_is_program, _settings(equation).values())))
+
+
+def _kind(equation: Any) -> str:
+    """Its primitive's name. Under JAX's upgrade flags, one primitive holds an object for each."""
+    inner = equation.params.get("_prim")
+    return equation.primitive.name if inner is None else type(inner).__name__
+
+
+def _settings(equation: Any) -> dict[str, Any]:
+    if (inner := equation.params.get("_prim")) is None:
+        return dict(equation.params)
+    return inner.params | {"traced": inner.traced.jaxpr, "num_consts": len(inner.in_avals[0])}
+
+
+def _is_program(value: Any) -> bool:
+    return hasattr(value, "eqns")
 
 
 def _value(value: Any, depth: int) -> Hashable:
@@ -77,7 +97,7 @@ def _value(value: Any, depth: int) -> Hashable:
         return value
     if isinstance(value, tuple | list):
         return tuple([_value(item, depth) for item in value])
-    if isinstance(value, ClosedJaxpr | Jaxpr):
+    if _is_program(value):
         # JAX keeps the trace of a jitted function, so most inner programs have been seen before.
         return _once(value, depth, lambda: _with_constants(value, depth))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -87,7 +107,7 @@ def _value(value: Any, depth: int) -> Hashable:
 
 def _with_constants(program: Any, depth: int) -> Hashable:
     constants = tuple(map(_array, getattr(program, "consts", ())))
-    return constants, fingerprint(getattr(program, "jaxpr", program), depth)
+    return constants, fingerprint(plain(program), depth)
 
 
 def _array(array: Any) -> Hashable:
@@ -144,16 +164,15 @@ def _rule(equation: Any, transform: Callable[..., Any], depth: int) -> Hashable:
 
 def _varied(equation: Any, names: list[Any]) -> list[Any]:
     """The inputs to transform, so that all of the rule is traced."""
-    closed_over = equation.invars[: equation.params.get("num_consts", 0)]
+    transform, settings = _TRANSFORMS[_kind(equation)], _settings(equation)
+    closed_over = equation.invars[: settings.get("num_consts", 0)]
     free = [name for name in names if all(name is not other for other in closed_over)]
-    if equation.primitive.name == "custom_vmap_call":
+    if transform is _batched:
         return free
     free = [name for name in free if _is_inexact(name.aval)]
     # One input is enough for a backward rule that cannot see which vary. The first ones may be
     # closed over, which JAX refuses to vary, and no longer counts once a trace has been replayed.
-    is_blind = equation.primitive.name == "custom_vjp_call" and not equation.params.get(
-        "symbolic_zeros"
-    )
+    is_blind = transform is _backward and not settings.get("symbolic_zeros")
     return free[-1:] if is_blind else free
 
 
@@ -178,4 +197,6 @@ _TRANSFORMS = {
     "custom_jvp_call": _forward,
     "custom_vjp_call": _backward,
     "custom_vmap_call": _batched,
+    "CustomJVPTraced": _forward,
+    "CustomVJPTraced": _backward,
 }

@@ -48,7 +48,7 @@ class Split(NamedTuple):
         if self.is_light:
             return self.blocks
         trace = jax.make_jaxpr(lambda x, data: self.part(data).residual(x))
-        two, three = (_footprint(trace(x, self.like(blocks)).jaxpr) for blocks in (2, 3))
+        two, three = (_footprint(trace(x, self.like(blocks))) for blocks in (2, 3))
         each = max(three - two + self.block_bytes, 1)
         # Work on x alone is repeated for each set of blocks, so it should be a small part.
         shared = 3 * two - 2 * three + size_in_bytes(x)
