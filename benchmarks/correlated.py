@@ -11,9 +11,10 @@ import scipy.optimize
 import threadpoolctl
 
 import bkjax
-from benchmarks import families, regression
-from benchmarks.families import FAMILIES, NONLINEAR, SATURATION
+from benchmarks.baselines import regression
 from benchmarks.harness import FIRST_SEED, Report, relative_error
+from benchmarks.problems import families
+from benchmarks.problems.families import FAMILIES, NONLINEAR, SATURATION
 
 SLACK = 3  # under noise, solved means an error within this many times the oracle's
 EXACT = {np.float64: 1e-6, np.float32: 1e-3}  # and on exact data, an error under this

@@ -11,7 +11,7 @@ import scipy.optimize
 
 import bkjax
 from benchmarks.harness import Report, duration, timed
-from benchmarks.mgh import FACTORS, SYSTEMS, Equations
+from benchmarks.problems.mgh import FACTORS, SYSTEMS, Equations
 
 # Every answer is judged here by its largest |Fᵢ|, whatever its solver says of it.
 ROOT_UNDER, NO_ROOT_OVER = 1e-8, 1e-6

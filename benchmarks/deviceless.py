@@ -18,8 +18,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import bkjax
-from benchmarks import hlo, workloads
+from benchmarks import hlo
 from benchmarks.harness import RELEASE, Report, duration
+from benchmarks.problems import workloads
 from bkjax._src.problems import slabs
 from bkjax._src.studies import lanes
 from bkjax._src.studies.study import study_of

@@ -15,9 +15,10 @@ import numpy as np
 import scipy.optimize
 
 import bkjax
-from benchmarks import families, plain, rivals
+from benchmarks.baselines import plain, rivals
+from benchmarks.baselines.rivals import JAXOPT, OPTIMISTIX, OURS, RIVALS, SCIPY, THRESHOLDED
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, duration, relative_error, timed
-from benchmarks.rivals import JAXOPT, OPTIMISTIX, OURS, RIVALS, SCIPY, THRESHOLDED
+from benchmarks.problems import families
 
 ROUNDS = 5
 SENSOR_LASSO = rivals.Lasso(0.3, 200, 1e-4)  # its residuals are small, and so must the tolerance be

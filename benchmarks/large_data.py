@@ -21,10 +21,10 @@ import scipy.optimize
 from jax import lax
 
 import bkjax
-from benchmarks import block_problems as problems
 from benchmarks import harness
-from benchmarks.block_problems import Case
 from benchmarks.harness import FIRST_SEED, Report, duration, timed
+from benchmarks.problems import blocks as problems
+from benchmarks.problems.blocks import Case
 
 MOST_PASSES = 200
 MOST_STEPS = 32 * MOST_PASSES  # of ours

@@ -8,7 +8,6 @@ import sklearn
 from sklearn.linear_model import orthogonal_mp
 
 import bkjax
-from benchmarks import families
 from benchmarks.harness import (
     FIRST_SEED,
     Report,
@@ -17,6 +16,7 @@ from benchmarks.harness import (
     timed,
     timed_with_memory,
 )
+from benchmarks.problems import families
 
 SIZES = [(1600, 6300, 60), (3000, 20_000, 100)]
 NOISE = {"exact": 0.0, "5% noise": 0.05}

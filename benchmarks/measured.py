@@ -11,10 +11,11 @@ import scipy.stats
 import threadpoolctl
 
 import bkjax
-from benchmarks import families, plain, power_grid, rivals
+from benchmarks.baselines import plain, rivals
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, duration, relative_error, tally, timed
 from benchmarks.linear import residual
-from benchmarks.photons import Exposure
+from benchmarks.problems import families, power_grid
+from benchmarks.problems.photons import Exposure
 
 WRONG = 0.1  # the share of c that is grossly wrong
 GROSS = (1, 10)  # by this many times the root mean square of c

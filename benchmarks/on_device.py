@@ -11,8 +11,8 @@ from typing import Any
 import jax
 
 import bkjax
-from benchmarks import workloads
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, duration, relative_error, timed
+from benchmarks.problems import workloads
 
 TRIALS = 64
 REPEATS = 3

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks import plain
+from benchmarks.baselines import plain
+from benchmarks.baselines.rivals import OURS, RIVALS, Rival
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, duration, relative_error, timed
-from benchmarks.rivals import OURS, RIVALS, Rival
 
 PROBLEMS = 3
 # (m, n, nonzeros), and how often every solver is timed on each problem. The best time counts.

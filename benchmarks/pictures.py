@@ -18,9 +18,10 @@ import numpy as np
 import scipy.sparse
 
 import bkjax
-from benchmarks import harness, scanners
+from benchmarks import harness
+from benchmarks.baselines.imaging import objective
 from benchmarks.harness import FIRST_SEED, Report, duration, timed
-from benchmarks.picture_peers import objective
+from benchmarks.problems import scanners
 
 KINDS = {
     "CT, 20 views": scanners.tomography,
@@ -134,7 +135,7 @@ def race(scan: scanners.Scan, weight: float, goals: list[float], seconds: float)
             np.save(Path(folder, "transfer.npy"), operator)
         np.save(Path(folder, "y.npy"), y)
         settings = json.dumps([folder, len(scan.x0), weight, goals, seconds])
-        script = Path(__file__).with_name("picture_peers.py")
+        script = Path(__file__).parent / "baselines" / "imaging.py"
         command = [os.getenv("PEERS_PYTHON", sys.executable), "-P", script, settings]
         output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])

@@ -11,9 +11,9 @@ import threadpoolctl
 from matplotlib import pyplot
 
 import bkjax
-from benchmarks import rivals
+from benchmarks.baselines import rivals
+from benchmarks.baselines.rivals import OURS, RIVALS, Lasso, Rival
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, relative_error
-from benchmarks.rivals import OURS, RIVALS, Lasso, Rival
 
 N, NONZEROS = 100, 10
 QUICK_M = 40

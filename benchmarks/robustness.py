@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 
 import bkjax
-from benchmarks import plain
+from benchmarks.baselines import plain
 from benchmarks.harness import Report, tally
 
 UNITS = {

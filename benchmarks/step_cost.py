@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bkjax
-from benchmarks import plain
+from benchmarks.baselines import plain
 from benchmarks.harness import (
     RELEASE,
     Report,

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from benchmarks import neighbours
 from benchmarks.harness import FIRST_SEED, Report, duration, timed
+from benchmarks.problems import neighbours
 
 KINDS = {  # and the usual method; † if it is told the sparsity, or tuned
     "5 of 64, from Fourier magnitudes": (neighbours.fourier_magnitudes, "sparse Fienup†"),

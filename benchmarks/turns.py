@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 import bkjax
-from benchmarks import plain
+from benchmarks.baselines import plain
 from benchmarks.harness import FIRST_SEED, RECOVERED, Report, relative_error
 
 NOISE = 0.01

@@ -15,7 +15,15 @@ import numpy as np
 
 import bkjax
 from benchmarks.harness import FIRST_SEED, Report
-from benchmarks.regressions import FLAWS, GROUP, PENALTIES, Regression, link, minimise, regression
+from benchmarks.problems.regressions import (
+    FLAWS,
+    GROUP,
+    PENALTIES,
+    Regression,
+    link,
+    minimise,
+    regression,
+)
 
 SHAPES = (200, 24), (60, 96)  # a wide problem needs a penalty
 EXCESS = 1.0  # variances of the noise by which twice the objective may exceed its minimum

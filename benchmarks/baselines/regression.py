@@ -11,7 +11,7 @@ import numpy as np
 import pysindy
 from sklearn.linear_model import lars_path, orthogonal_mp
 
-from benchmarks.neighbours import basis_pursuit
+from benchmarks.problems.neighbours import basis_pursuit
 
 THRESHOLDS = 0.03, 0.1, 0.3, 0.6  # of STLSQ; the true entries have sizes from 1 up
 RIDGES = 1e-10, 0.05, 1.0  # the second is PySINDy's own

@@ -16,7 +16,7 @@ import bkjax
 from bkjax._src.core.vectors import norm
 from bkjax._src.methods.base import Method, Result
 from tests import reference
-from tests.test_structure import forward_only, reverse_only
+from tests.problems.test_structure import forward_only, reverse_only
 
 pytestmark = pytest.mark.usefixtures("x64")
 

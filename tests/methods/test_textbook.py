@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bkjax
-from benchmarks import neighbours
+from benchmarks.problems import neighbours
 from tests import reference
 
 KINDS = {  # at sizes that are not the benchmark's: those, and the number of seeds

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from tests import reference
-from tests.test_kaczmarz import A, b, c, duals, x_true, z0
+from tests.methods.kaczmarz.test_kaczmarz import A, b, c, duals, x_true, z0
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 import bkjax
-from benchmarks import scanners
 from benchmarks.harness import relative_error
+from benchmarks.problems import scanners
 
 ANSCOMBE = 0.375  # added to a count, it leaves its root with nearly the same noise at any mean
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
 import bkjax
-from benchmarks import scanners
+from benchmarks.problems import scanners
 from tests import reference
 
 M, N = 160, 240

@@ -22,7 +22,7 @@ from bkjax._src.studies.describe import describe
 from tests import worker
 from tests.worker import study
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture(scope="module")

@@ -63,7 +63,9 @@ def test_a_loss_of_signal_reaches_make():
 
 @pytest.mark.filterwarnings("ignore:.*finished cells")
 def test_a_folder_from_0_2_0_whose_make_ignores_the_axis_is_resumed(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data/sweep-format-2-loss", tmp_path / "copy")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "data/sweep-format-2-loss", tmp_path / "copy"
+    )
     grid = {"loss": [bkjax.Squared()]}
     make = lambda key, **settings: shifted(key)
     study = bkjax.sweep(make, 0, 2, grid, folder, method=bkjax.abnbk_a(), progress=False)

@@ -12,7 +12,7 @@ import bkjax
 from bkjax import Kaczmarz
 from bkjax._src.studies.describe import describe
 from tests import reference
-from tests.test_kaczmarz import A, b, c, duals, z0
+from tests.methods.kaczmarz.test_kaczmarz import A, b, c, duals, z0
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -19,7 +19,7 @@ from bkjax._src.solver.bare import Pace
 from bkjax._src.studies import devices, lanes, turns
 from bkjax._src.studies.study import study_of
 from tests import reference, worker
-from tests.test_transformations import assert_ready_for_gpu
+from tests.solver.test_transformations import assert_ready_for_gpu
 
 key, method = jax.random.key(7), bkjax.abnbk_a()
 OPTIONS = {"method": method, "max_steps": 60}

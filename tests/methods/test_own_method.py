@@ -18,7 +18,7 @@ from tests import reference
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-PAGE = (Path(__file__).parent.parent / "docs" / "your-own-method.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "your-own-method.md").read_text(encoding="utf-8")
 NAMES = {"jax": jax, "jnp": jnp, "bkjax": bkjax, "NamedTuple": NamedTuple, "__name__": __name__}
 for source in re.findall(r"^class .*?\n\n\n", PAGE, re.MULTILINE | re.DOTALL):
     exec(source, NAMES)

@@ -14,12 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bkjax._src.cli import formats, memory, problem_file
 from bkjax._src.cli.variables import BadInput
-from tests.test_cli import SAVERS
+from tests.cli.test_cli import SAVERS
 
 rng = np.random.default_rng(0)
 A, b, c = rng.standard_normal((6, 6, 6)), rng.standard_normal((6, 6)), rng.standard_normal(6)
 M, y = b[:, :4], np.abs(c)
-OCTAVE = Path(__file__).parent / "data" / "octave"
+OCTAVE = Path(__file__).parents[1] / "data" / "octave"
 FROM_MATLAB = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
 
 
