@@ -33,7 +33,7 @@ class LowRank(Mirror):
     """
 
     lam: ArrayLike = 2.0
-    _layout: Layout | None = static(default=None, repr=False, kw_only=True)  # of a flat x
+    _layout: Layout | None = static(default=None, repr=False, init=False)  # of a flat x
 
     def penalty(self, x: Array) -> Array:
         return self._total(lambda matrix: jnp.linalg.svd(matrix, compute_uv=False), x)
