@@ -12,12 +12,13 @@ from tests import reference
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+SCHEDULE = lambda k: 1.5 / (1 + k / np.float64(9))  # k / 9 would be float32, which vmap rounds anew
 KACZMARZ = {
     "nbk": bkjax.nbk(),
     "mrnbk": bkjax.mrnbk(),
     "abnbk_c": bkjax.abnbk_c(),
     "abnbk_m": bkjax.abnbk_m(),
-    "cyclic": bkjax.Kaczmarz(bkjax.Cyclic(), step=bkjax.AdaptiveStep(lambda k: 1.5 / (1 + k / 9))),
+    "cyclic": bkjax.Kaczmarz(bkjax.Cyclic(), step=bkjax.AdaptiveStep(SCHEDULE)),
 }
 A, b, c, X = reference.quadratic_data(0)
 with jax.enable_x64(True):

@@ -53,7 +53,7 @@ def fingerprint(jaxpr: Jaxpr, depth: int = _RULE_DEPTH) -> Hashable:
 def _parameters(equation: Any, depth: int) -> Hashable:
     transform = _TRANSFORMS.get(_kind(equation))
     if transform is None:
-        return tuple([(name, _value(v, depth)) for name, v in equation.params.items()])
+        return tuple([(name, _value(v, depth)) for name, v in _settings(equation).items()])
     # The other parameters are JAX's wrappers around the rule, which are new at every trace.
     shown = [v for v in _settings(equation).values() if _is_program(v) or isinstance(v, int)]
     name = _name_in_jax(equation)
@@ -85,6 +85,8 @@ def _kind(equation: Any) -> str:
 def _settings(equation: Any) -> dict[str, Any]:
     if (inner := equation.params.get("_prim")) is None:
         return dict(equation.params)
+    if _kind(equation) not in _TRANSFORMS:  # what the object's own equality reads
+        return inner.params | {"_prim": (type(inner), inner.in_tree)}
     return inner.params | {"traced": inner.traced.jaxpr, "num_consts": len(inner.in_avals[0])}
 
 
