@@ -51,7 +51,12 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in PAGES[p]], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if "```python" in PAGES[page]
+    ],
 )
 def test_snippets(page):
     """A page's snippets share their names. Each solution that one leaves behind is a success."""
@@ -62,6 +67,7 @@ def test_snippets(page):
         assert all(np.all(sol.success) for sol in solutions), snippet
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = {"bkjax": bkjax, "jax": jax, "jnp": jnp, "np": np, "optax": optax}
     modules = [module.name for module in pkgutil.walk_packages(bkjax.__path__, "bkjax.")]
@@ -70,6 +76,7 @@ def test_docstring_examples():
     assert failed == 0 and attempted > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "size", "bound"),
     [
@@ -123,6 +130,7 @@ def test_the_reference_lists_every_public_name():
     ] == []
 
 
+@pytest.mark.slow
 def test_links_lead_somewhere():
     def anchors(page):
         headings = re.findall(r"^#+ (.*)", PAGES[page.resolve()], re.MULTILINE)

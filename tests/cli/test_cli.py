@@ -101,6 +101,7 @@ MATLAB_FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "kind"),
     [(form, kind) for kind in SAVERS for form in FORMS | ({} if kind == "npz" else MATLAB_FORMS)],
@@ -111,6 +112,7 @@ def test_every_form_gives_the_same_answer(save, run, form, kind):
     assert_allclose(report["x"], x_true, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix", [b, b.T, scipy.sparse.csc_array(b)])
 def test_phase_retrieval(save, run, matrix):
     code, report = run(save({"A": matrix, "Y": y}, "mat"))
@@ -118,6 +120,7 @@ def test_phase_retrieval(save, run, matrix):
     assert_allclose(np.sign(report["x"][1]) * np.array(report["x"]), x_true, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_robust_fit_sets_a_bad_reading_aside(save, run, tmp_path):
     noisy = c + 0.1 * np.sin(np.arange(14)) + 10 * (np.arange(14) == 3)
     sigma = np.linspace(0.1, 0.2, 14)
@@ -136,6 +139,7 @@ def on_support(values):
     return np.array([0, values[0], 0, 0, values[1], 0])
 
 
+@pytest.mark.slow
 def test_counts_are_fitted_by_their_likelihood(save, run):
     counts = np.random.default_rng(0).poisson(y**2)
     path = save({"A": b, "y": counts})
@@ -220,6 +224,7 @@ def test_a_cube_needs_a_flag(save, run):
     assert_allclose(report["residual_norm"], expected)
 
 
+@pytest.mark.slow
 def test_outputs_and_exit_codes(save, run, tmp_path, capsys):
     path = save(FORMS["clean"])
     for name, load in {"x.npz": np.load, "x.mat": scipy.io.loadmat}.items():
@@ -318,6 +323,7 @@ def test_no_memory_and_ctrl_c_end_in_one_line(
     assert err.startswith(f"bkjax: {message}") and err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert main(["demo"]) == 0
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[3:9]]

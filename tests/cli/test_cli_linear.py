@@ -27,6 +27,7 @@ def run(tmp_path, capsys):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("matrix", "factor"), [(A, 1), (A.T, 1), (scipy.sparse.csc_array(A), 1), (A, 1 + 2j)]
 )
@@ -44,6 +45,7 @@ def test_the_report_says_which_problem_was_solved(run):
     assert run(data, f"{flags} --json")[1]["problem"] == "magnitude"
 
 
+@pytest.mark.slow
 def test_the_sampled_method_takes_rows_of_a_dense_matrix(run):
     tall, flags = np.random.default_rng(0).random((640, 16)), "--linear --method sampled --json"
     counts = np.random.default_rng(1).poisson(tall @ (1000 + 300 * x))
@@ -54,6 +56,7 @@ def test_the_sampled_method_takes_rows_of_a_dense_matrix(run):
     assert code == 2 and "needs a dense A" in report["message"]
 
 
+@pytest.mark.slow
 def test_counts_of_one_source_give_its_most_likely_strength(run):
     counts = np.array([3, 0, 7, 12, 5, 9])
     shares = np.array([[1.0], [0.5], [2], [3], [1], [2.5]])

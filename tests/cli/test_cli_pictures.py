@@ -36,6 +36,7 @@ def test_a_malformed_shape_is_reported_as_json(capsys):
     assert "--shape" in json.loads(capsys.readouterr().out)["message"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["problem.mat", "problem.hdf5"])
 def test_a_matlab_file_holds_its_picture_column_by_column(run, name):
     code, report = run("--shape 8x12 --tv --weight 0.2", name)
@@ -43,6 +44,7 @@ def test_a_matlab_file_holds_its_picture_column_by_column(run, name):
     assert_allclose(report["x"], denoise_tv_chambolle(NOISY, 0.2, 0, 5000), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_without_a_weight_one_is_chosen_and_the_picture_is_drawn(run, tmp_path, monkeypatch):
     drawn, image = [], plot.image
     monkeypatch.setattr(plot, "image", lambda x, ax: drawn.append(image(x, ax=ax)))
@@ -52,6 +54,7 @@ def test_without_a_weight_one_is_chosen_and_the_picture_is_drawn(run, tmp_path, 
     assert_allclose(drawn[0].images[0].get_array(), report["x"])
 
 
+@pytest.mark.slow
 def test_wavelets(run):
     coarse, *details = pywt.wavedec(NOISY.ravel(), "db4", "periodization")
     shrunk = [coarse, *(pywt.threshold(detail, 0.2) for detail in details)]

@@ -120,6 +120,7 @@ def test_an_ode_that_is_defined_inside_f_has_one_program_for_each_matrix():
     assert hash(first.program) == hash(again.program)
 
 
+@pytest.mark.slow
 def test_trials_and_a_folder_see_the_data_in_a_callback(tmp_path):
     def maker(shift):
         def make(key):

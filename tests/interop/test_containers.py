@@ -274,6 +274,7 @@ def test_a_series_as_a_parameter():
     ]
 
 
+@pytest.mark.slow
 def test_importing_bkjax_leaves_these_libraries_alone():
     code = "import sys, bkjax; print({'pandas', 'jax.experimental.sparse'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

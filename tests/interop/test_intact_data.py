@@ -39,6 +39,7 @@ def test_a_mask_that_hides_anything_is_refused(door):
         door(np.ma.masked_array(y, np.arange(40) == 7))
 
 
+@pytest.mark.slow
 def test_wide_integers_do_not_wrap_around(tmp_path):
     stamps = 5 * 10**9 + 10**8 * np.arange(8)
     with pytest.warns(UserWarning, match=r"args\[0\] holds integers beyond 32 bits"):
@@ -106,6 +107,7 @@ def test_a_jitted_method_is_a_function():
     assert_allclose(sol.x, x_true, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_errors_after_a_penalty_warn_and_the_advice_gives_least_squares():
     noisy = y + 0.05 * np.random.default_rng(0).standard_normal(40, "f4")
     F = lambda x: A @ x - noisy
@@ -121,6 +123,7 @@ def test_errors_after_a_penalty_warn_and_the_advice_gives_least_squares():
     assert_allclose(bkjax.standard_errors(F, refit)[support], variances**0.5, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mirror",
     [

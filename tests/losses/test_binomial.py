@@ -31,8 +31,9 @@ def test_the_cost_is_the_deviance_and_the_weights_give_its_slope():
 
 @pytest.mark.parametrize("weight", [1e-6, 8.0])
 def test_with_the_lasso_it_is_logistic_regression(weight):
-    peer = LogisticRegression(C=1 / weight, l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5)
-    peer.fit(A, LABELS)
+    peer = LogisticRegression(l1_ratio=1, solver="saga", tol=1e-10, max_iter=10**5)
+    strength = {"alpha": weight} if "alpha" in peer.get_params() else {"C": 1 / weight}  # by age
+    peer.set_params(**strength).fit(A, LABELS)
     sol = bkjax.solve(
         logistic,
         {"slopes": np.zeros(12), "level": 0.0},
@@ -47,6 +48,7 @@ def test_with_the_lasso_it_is_logistic_regression(weight):
     assert_allclose(sol.x["level"], peer.intercept_[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_features_that_matter():
     start, free = {"slopes": np.zeros(12), "level": 0.0}, {"slopes": 1.0, "level": 0.0}
     options = {"loss": bkjax.Binomial(LABELS), "mirror": bkjax.Sparse(free)}

@@ -46,6 +46,7 @@ def ended_at(x, **fields):
     return bkjax.Solution(x, x, np.int32(Status.FITTED), 0, 0.0, 0.0, None, **fields)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mirror", [DENSE, None])
 def test_squared_is_weighted_least_squares_and_ends_promptly(mirror):
     A, y, x = measured(0)
@@ -66,6 +67,7 @@ def test_sigma_may_be_a_number_or_a_pytree_like_a_complex_residual():
     assert_allclose(errors({"pair": [0.5, np.inf], "phasor": 2.0}), (4 + 2 / 4) ** -0.5)
 
 
+@pytest.mark.slow
 def test_the_same_fit_without_a_loss_is_no_success():
     A, y, _ = measured(0)
     sol = fit(A, y, None, mirror=DENSE, max_steps=5)
@@ -73,6 +75,7 @@ def test_the_same_fit_without_a_loss_is_no_success():
     assert_allclose(sol.x, np.linalg.lstsq(A, y)[0], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_max_nonzeros_under_vmap_gives_the_best_model_of_each_size():
     A, y, x = measured(1)
     sols = jax.vmap(lambda cap: fit(A, y, bkjax.Squared(), max_nonzeros=cap))(jnp.arange(-1, 5))
@@ -85,6 +88,7 @@ def test_max_nonzeros_under_vmap_gives_the_best_model_of_each_size():
     assert_array_equal(sols.x[-1] != 0, x != 0)  # a cap is no quota
 
 
+@pytest.mark.slow
 def test_poisson_maximises_the_likelihood():
     for seed, brightness in enumerate([0.5, 5, 1e4]):
         rng = np.random.default_rng(seed)
@@ -98,6 +102,7 @@ def test_poisson_maximises_the_likelihood():
         assert_allclose(sol.x, expected, atol=1e-3 * brightness**0.5)
 
 
+@pytest.mark.slow
 def test_poisson_is_the_deviance():
     counts, means = np.array([0, 1, 7, 7, 1e6]), np.array([2, 0.01, 7, 30, 1e6 + 1e3])
     expected = 2 * (stats.poisson.logpmf(counts, counts) - stats.poisson.logpmf(counts, means))
@@ -106,6 +111,7 @@ def test_poisson_is_the_deviance():
     assert_allclose(loss.weights(residual), bkjax.Loss.weights(loss, residual))
 
 
+@pytest.mark.slow
 def test_robust_sets_the_wrong_readings_aside():
     wrong = np.arange(M) < 4
     for seed in range(10):
@@ -136,6 +142,7 @@ class SoftL1(bkjax.Loss):
         return 2 * self.width**2 * (jnp.hypot(1, residual / self.width) - 1)
 
 
+@pytest.mark.slow
 def test_a_users_loss_is_one_small_class():
     A, y, _ = measured(0)
     y[:4] += 3
@@ -146,6 +153,7 @@ def test_a_users_loss_is_one_small_class():
     assert_allclose(sol.x, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_phase_retrieval_takes_counts():
     A, _, x = measured(2)
     counts = np.random.default_rng(0).poisson((A @ (5 * x)) ** 2).astype(float)
@@ -171,6 +179,7 @@ def test_a_kaczmarz_method_weighs_by_sigma_and_stops_at_the_noise():
     assert_allclose(sol.x, x, atol=2 * SIGMA)
 
 
+@pytest.mark.slow
 def test_intervals_cover_as_often_as_they_claim():
     hits = []
     for A, y, x in map(measured, range(120)):
@@ -192,6 +201,7 @@ def test_errors_take_the_noise_from_the_residual_unless_it_is_given():
     assert_array_equal(errors_of(sol, A, y), np.where(x != 0, np.nan, 0))
 
 
+@pytest.mark.slow
 def test_errors_follow_the_directions_that_the_mirror_allows():
     A, y, x = measured(0)
     errors = lambda x, mirror: errors_of(ended_at(x), A, y, mirror=mirror, noise=M**0.5)
@@ -251,6 +261,7 @@ def test_what_a_kaczmarz_method_cannot_honour_is_named(options, message):
         fit(*measured(0)[:2], method=bkjax.abnbk_a(), **options)
 
 
+@pytest.mark.slow
 def test_a_bad_value_under_jit_is_invalid_input():
     A, y, _ = measured(0)
     solve = jax.jit(lambda sigma: fit(A, y, bkjax.Squared(sigma), method=bkjax.abnbk_a()).status)

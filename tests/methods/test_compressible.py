@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso
 
@@ -23,6 +24,7 @@ def fit(y):
     return sol.x, sol.weight
 
 
+@pytest.mark.slow
 def test_it_chooses_between_the_lasso_and_a_support_and_differentiates_either(x64):
     ys = [A @ x + NOISE for x in (FALLING, SPARSE)]
     along = jax.jit(lambda y: jax.jvp(fit, (y,), (A[:, 0] + NOISE,)))
@@ -38,6 +40,7 @@ def test_it_chooses_between_the_lasso_and_a_support_and_differentiates_either(x6
         assert_allclose(change, np.linalg.lstsq(A * (x != 0), A[:, 0] + NOISE)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_picture_in_wavelets_is_fitted_with_a_penalty_at_once():
     scan = scanners.blur(scanners.picture("camera", 48), np.random.default_rng(0))
     sol = scan.solve(mirror=bkjax.InBasis.daubechies(bkjax.Sparse()), history=True)
@@ -46,6 +49,7 @@ def test_a_picture_in_wavelets_is_fitted_with_a_penalty_at_once():
     assert set(np.asarray(sol.history.trimmed().start).tolist()) == {0}
 
 
+@pytest.mark.slow
 def test_many_starts_keep_the_fit_with_the_lowest_penalised_loss():
     F = lambda x: jnp.stack([x[0] ** 2 - 4, 0.3 * (x[0] - 2)])
     method = bkjax.ProximalGradient(0.01)

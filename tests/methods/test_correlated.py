@@ -39,6 +39,7 @@ def solve(A, y, **options):
     return bkjax.solve(reference.linear, np.zeros(N), args=(A, y), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_exact_data_give_the_signal(name):
     for seed in range(3):
@@ -57,6 +58,7 @@ def test_close_spikes_are_not_made_up_from_their_neighbours():
         assert_allclose(sol.x, x, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [True, False])
 @pytest.mark.parametrize("name", MATRICES)
 def test_noisy_data_give_least_squares_on_the_true_support(name, told):
@@ -84,6 +86,7 @@ def test_a_library_of_powers_gives_the_few_that_matter():
         assert_allclose(found[x != 0], np.linalg.lstsq(A[:, x != 0], y)[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_sparse_root_does_not_depend_on_any_unit(seed):
     A, y, x = reference.linear_data(seed, N, N, 8, float)
@@ -94,6 +97,7 @@ def test_a_sparse_root_does_not_depend_on_any_unit(seed):
     assert_allclose(sol.x / columns, x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_bare_and_a_jitted_call_agree():
     A, x = MATRICES["steps"], spikes(5, count=12)
     y = A @ x + np.random.default_rng(0).normal(0, 0.01, N)

@@ -24,6 +24,7 @@ def from_zeros(A, b, c, **options):
     return bkjax.solve(quadratic(A, b, c), np.zeros(100), **options)
 
 
+@pytest.mark.slow
 def test_recovers_with_few_equations_and_exact_zeros():
     recovered = 0
     for seed in range(20):
@@ -36,6 +37,7 @@ def test_recovers_with_few_equations_and_exact_zeros():
     assert recovered >= 16
 
 
+@pytest.mark.slow
 def test_recovers_up_to_sign_without_a_linear_term():
     for seed in range(10):
         A, b, _, x = data(seed)
@@ -43,6 +45,7 @@ def test_recovers_up_to_sign_without_a_linear_term():
         assert bkjax.relative_error(sol.x, x, up_to_phase=True) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x_unit", "f_unit", "spread"),
     [(1e-3, 1, 0), (1e3, 1, 0), (1, 1e-6, 0), (1, 1e6, 0), (1, 1, 2), (1, 1e-25, 0), (1, 1e25, 0)],
@@ -63,6 +66,7 @@ def test_gradients_that_differ_by_accident_set_no_weights():
         assert sol.success and bkjax.relative_error(sol.x, x, up_to_phase=True) < 1e-4
 
 
+@pytest.mark.slow
 def test_escapes_the_mirror_image_when_the_linear_term_is_faint():
     for seed in range(8):
         A, b, _, x = data(seed)
@@ -70,6 +74,7 @@ def test_escapes_the_mirror_image_when_the_linear_term_is_faint():
         assert sol.success and bkjax.relative_error(sol.x, x) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [True, False])
 def test_noise_ends_the_run_near_the_oracle(told):
     ratios = []
@@ -105,6 +110,7 @@ def test_gives_up_with_its_best_point():
     assert sol.residual_norm <= np.linalg.norm(c) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_an_unreachable_tolerance_is_explained():
     A, b, c, x = data(0)
     with pytest.warns(UserWarning, match="below the precision of float32"):
@@ -113,6 +119,7 @@ def test_an_unreachable_tolerance_is_explained():
     assert_array_equal(sol.x != 0, x != 0)
 
 
+@pytest.mark.slow
 def test_linear_systems_sparse_and_not():
     A, y, x = reference.linear_data(0)
     solve = lambda y, lam=2.0: bkjax.solve(
@@ -144,6 +151,7 @@ def chandrasekhar(x, xp=jnp):
     return x - 1 / (1 - 0.9 / (2 * len(x)) * (mu[:, None] / (mu[:, None] + mu)) @ x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("F", "x0"), [(broyden, -np.ones(200)), (chandrasekhar, np.ones(50))])
 def test_dense_systems_agree_with_scipy(F, x0):
     sol = bkjax.solve(F, x0)

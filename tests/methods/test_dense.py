@@ -61,6 +61,7 @@ def solve(F, x0, rows=(1.0,) * 4, columns=(1.0,) * 4):
     return bkjax.solve(any_system, np.array(x0, float) * columns, args=args, history=True)
 
 
+@pytest.mark.slow
 def test_the_smallest_equation_holds_too():
     charge = lambda h: 0.02 * h / (h + 1e-14 / 1.8e-5) + h - 1e-14 / h - 0.004
     expected = 10 ** optimize.brentq(lambda p: charge(10**p), -14, 0, xtol=1e-14)
@@ -69,6 +70,7 @@ def test_the_smallest_equation_holds_too():
     assert_allclose(sol.x[2], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_titration_keeps_its_tiny_amounts_positive_in_float32():
     def F(x, base):
         acid, ion, h, oh = x
@@ -82,6 +84,7 @@ def test_a_titration_keeps_its_tiny_amounts_positive_in_float32():
         assert_allclose(sol.x[2], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [[0.6, 0.6, 3, 1e-3], [0, 0, 0, 0], [1.5, 1.5, 0, 0]])
 def test_a_stiff_circuit(x0):
     drop = lambda i: 0.026 * np.log1p(i / 1e-14) + 0.05 * np.log1p(i / 1e-9) + 4700 * i - 5
@@ -111,12 +114,14 @@ def test_a_dense_root_does_not_depend_on_any_unit(seed):
     assert_allclose(sol.x / columns, [2, 1, np.log(3), 1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_without_a_root_x_fits_the_equations_as_given():
     sol = solve(rootless, np.ones(4))
     assert not sol.success
     assert_allclose(sol.x[:3], [0, (3e4 - 1) / (1e4 + 1), np.log(2)], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stiff_boundary_value_problem_is_solved_to_the_rounding_of_float32():
     """Bratu's equation, whose condition number of 16,000 is past what JᵀJ could hold."""
     bratu = lambda u: jnp.diff(jnp.pad(u, 1), 2) * 201**2 + jnp.exp(u)
@@ -136,6 +141,7 @@ def test_the_history_shows_each_step_and_its_start():
     assert history.residual_norm[-1] == sol.residual_norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1, 1e5])
 def test_many_quadratics_with_a_dense_root_need_no_start(condition, x64):
     rng = np.random.default_rng(4)

@@ -33,6 +33,7 @@ SCALARS = {  # weights, start, the default method's root, the status of a Kaczma
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCALARS)
 def test_scalar_equations(name):
     w, start, roots, status = SCALARS[name]
@@ -56,6 +57,7 @@ def test_norms_survive_any_scale(length):
     assert_allclose(found, 5 * scales * length**0.5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nan_derivative_at_the_start():
     F = lambda x: jnp.linalg.norm(x) - 1
     sol = bkjax.solve(F, jnp.zeros(3))
@@ -69,6 +71,7 @@ def test_undefined_at_the_origin():
     assert_allclose(sol.x, np.e, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [None, bkjax.abnbk_c(), bkjax.Kaczmarz(bkjax.Cyclic(), bkjax.UniformWeights())],
@@ -82,6 +85,7 @@ def test_zero_and_repeated_equations(method):
     assert_allclose(sol.x, x, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("m", "n", "dtype", "preset"),
     [

@@ -101,6 +101,7 @@ def changes(rng, A, B, y):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_answer_is_the_peers_however_the_problem_is_put(case):
     method, mirror, shape, peer = CASES[case]

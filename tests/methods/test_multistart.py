@@ -36,6 +36,7 @@ def fit(F, y, method):
     return bkjax.solve(F, np.ones(2), args=(y,), **options)
 
 
+@pytest.mark.slow
 def test_it_finds_the_global_minimum_under_jit_vmap_and_grad():
     def frequency(y):
         sol = fit(tone, y, GLOBAL)
@@ -63,6 +64,7 @@ def test_with_bounds_f_is_evaluated_only_inside_them():
     assert np.all((LOW <= np.array(visited)) & (np.array(visited) <= HIGH))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "m"), [(bkjax.Stepwise(), 22), (bkjax.abnbk_a(), 29)], ids=["Stepwise", "Kaczmarz"]
 )

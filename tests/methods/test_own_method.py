@@ -73,6 +73,7 @@ def by_numpy(twin, A, b, c, dual, most=1000):
             return x, norms
 
 
+@pytest.mark.slow
 @each_method
 def test_alone(method, twin):
     A, b, c, _ = reference.quadratic_data(0)
@@ -85,6 +86,7 @@ def test_alone(method, twin):
     assert_allclose(shrink(sol.dual), x, atol=1e-7)
 
 
+@pytest.mark.slow
 @each_method
 def test_in_multistart(method, twin):
     """The first start is the plain solve, and the others lead out of its false minimum."""
@@ -99,6 +101,7 @@ def test_in_multistart(method, twin):
     assert counts[1] > counts[0]
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("schedule", ["map", "vmap"])
 def test_in_trials(method, twin, schedule):
@@ -116,6 +119,7 @@ def test_in_trials(method, twin, schedule):
         assert_allclose(result.error[i], bkjax.relative_error(x, x_true), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_its_field_resumes(tmp_path):
     make = lambda key: bkjax.datasets.gaussian_quadratic(key, 40, 20, 0.1)
     grid = {"method": [type(HEAVY_BALL)(beta) for beta in (0.0, 0.3)]}
@@ -135,6 +139,7 @@ class Landweber(bkjax.Method):
         return {"x": state["x"] - self.rate * jacobian.rmatvec(residual), "count": index / 2}
 
 
+@pytest.mark.slow
 def test_it_gets_statuses_a_bar_and_derivatives(capsys):
     def solve(y, rate=0.5, **options):
         F = lambda x: {"a": x["a"] - y, "b": x["b"] - 1j}

@@ -47,6 +47,7 @@ def select(A, y, start):
     return subsets.select(stacked.T @ stacked, start, jnp.zeros(10), rules)
 
 
+@pytest.mark.slow
 def test_stepwise_selection_finds_the_best_of_all_subsets(platform):
     compiled = jax.jit(lambda *args: select(*args))
     choices = [s for size in range(6) for s in itertools.combinations(range(10), size)]

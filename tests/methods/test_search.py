@@ -32,6 +32,7 @@ def recovered(seeds, signs, **options):
     return count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [False, True], ids=["normal entries", "entries of ±1"])
 def test_more_steps_buy_a_longer_search(signs):
     one_start, usual, long = (recovered(range(12), signs, max_steps=k) for k in (10, 60, 1000))
@@ -58,6 +59,7 @@ class Hinted(bkjax.Problem):
         return jnp.where(number == self.lucky, 501.0, -100.0 * (number + 1)) + like
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lucky", [0, 3])
 def test_a_problem_may_offer_starts(lucky, x64):
     sol = bkjax.solve(Hinted(jnp.array(lucky)), jnp.zeros(1))
@@ -65,6 +67,7 @@ def test_a_problem_may_offer_starts(lucky, x64):
     assert_allclose(np.abs(sol.x - 500), 2 * np.log(2) ** 0.5, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_given_kaczmarz_method_proposes_starts():
     data, _ = few_equations(0, nonzeros=20)
 

@@ -18,6 +18,7 @@ KINDS = {  # at sizes that are not the benchmark's: those, and the number of see
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_kinds(name, x64):
     sizes, seeds = KINDS[name]
@@ -25,11 +26,13 @@ def test_kinds(name, x64):
     assert all(case.is_right(np.asarray(case.solve().x)) for case in cases)
 
 
+@pytest.mark.slow
 def test_directions_of_arrival(x64):
     case = neighbours.directions(np.random.default_rng(0), sensors=12, sources=4)
     assert case.is_right(np.asarray(case.solve(max_steps=200).x))
 
 
+@pytest.mark.slow
 def test_a_dense_root_of_fourier_magnitudes_neither_ends_the_search_nor_is_identified(x64):
     cases = [neighbours.fourier_magnitudes(np.random.default_rng(s), 32, 4) for s in range(6)]
     assert sum(case.is_right(np.asarray(case.solve().x)) for case in cases) >= 5
@@ -37,6 +40,7 @@ def test_a_dense_root_of_fourier_magnitudes_neither_ends_the_search_nor_is_ident
     assert dense.residual_norm < 1e-3 and not dense.identified
 
 
+@pytest.mark.slow
 def test_a_heartbeat_from_fewer_magnitudes_than_samples():
     case = neighbours.heartbeat(np.random.default_rng(1), 850)
     assert case.is_right(np.asarray(case.solve(max_steps=100).x))
@@ -50,6 +54,7 @@ def test_a_robust_fit_converges_under_heavy_tails(x64):
         assert sol.status == bkjax.Status.FITTED and abs(sol.x[0] - 0.7) < 0.05
 
 
+@pytest.mark.slow
 def test_repeated_linear_equations_identify_no_more_than_one_copy_does(x64):
     A, y, _ = reference.linear_data(0, 10, 20, 9)
     solve = lambda A, y: bkjax.solve(neighbours.linear, jnp.zeros(20), args=(A, y), max_steps=100)

@@ -17,6 +17,7 @@ def challenge(A, y, x, free=True):
     return step, witness.is_beaten(step.gain, step.single, misfit**2 / len(y), len(x), rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
 def test_the_gain_is_that_of_least_squares_however_stiff(unit):
     rng = np.random.default_rng(0)

@@ -27,6 +27,7 @@ def conditioned(seed, shape, condition):
     return U * np.geomspace(1, 1 / condition, len(V)) @ V, rng.standard_normal(len(U))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [3, 1e3, 1e6])
 def test_a_wide_box_fit_matches_lsq_linear(condition):
     for seed in range(5):
@@ -46,6 +47,7 @@ def test_error_bars_know_the_bounds_of_the_fit():
     assert_array_equal(errors > 0, np.abs(sol.x) < 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [3, 1e3, 1e6])
 def test_a_tall_non_negative_fit_matches_nnls(condition):
     for seed in range(5):
@@ -61,6 +63,7 @@ def sparse_at_the_bounds():
     return A, A @ x, x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_a()])
 def test_a_box_with_lam_finds_a_sparse_root(method):
     A, y, x = sparse_at_the_bounds()
@@ -95,6 +98,7 @@ def test_a_bad_bound_is_named(low, high, message):
         solve(*sparse_at_the_bounds()[:2], bkjax.Box(low, high))
 
 
+@pytest.mark.slow
 def test_crossed_bounds_under_vmap_are_invalid_input():
     A, y, _ = sparse_at_the_bounds()
     status = jax.vmap(lambda low: solve(A, y, bkjax.Box(low, 1.0), method=bkjax.abnbk_a()).status)

@@ -39,6 +39,7 @@ def soft(z, amount):
     return np.sign(z) * np.maximum(abs(z) - amount, 0)
 
 
+@pytest.mark.slow
 def test_each_part_has_its_own_penalty_and_weight():
     sol = denoise({"picture": 0.125, "spikes": 0.5, "level": None})
     expected = denoise_tv_chambolle(DATA["picture"].astype(float), 0.125, eps=0, max_num_iter=5000)
@@ -51,6 +52,7 @@ def test_each_part_has_its_own_penalty_and_weight():
     assert_allclose(denoise(0.5).x["spikes"], sol.x["spikes"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_each_weight_and_in_the_data():
     def total(weights, data):
         x = denoise(weights | {"level": 0}, data).x
@@ -77,6 +79,7 @@ def choose(unit=1.0, weight=None, **options):
     return bkjax.solve(both, x0, method=weight and ProximalGradient(weight), **options)
 
 
+@pytest.mark.slow
 def test_the_default_chooses_each_weight_whatever_the_units():
     sol = choose()
     assert sol.status == Status.FITTED
@@ -91,12 +94,14 @@ def test_the_default_chooses_each_weight_whatever_the_units():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_one_weight_is_given_and_the_other_chosen():
     sol = choose(weight={"picture": None, "spikes": 8.0})
     assert sol.success and sol.weight["spikes"] == 8 and 0.04 < sol.weight["picture"] < 0.3
     assert np.all(sol.history.trimmed().weight["spikes"] == 8)
 
 
+@pytest.mark.slow
 def test_a_matrix_of_low_rank_plus_a_sparse_one():
     rng = np.random.default_rng(0)
     low = rng.standard_normal((40, 2), "f4") @ rng.standard_normal((2, 30), "f4")
@@ -118,6 +123,7 @@ def sense(x):
     return SENSOR @ jnp.concatenate(parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_a()])
 def test_a_root_with_a_simplex_a_cone_and_a_complex_number(method):
     mirror = {"mix": bkjax.Simplex(), "inner": NonNegative(9.0), "z": Euclidean()}
@@ -130,6 +136,7 @@ def test_a_root_with_a_simplex_a_cone_and_a_complex_number(method):
         assert_allclose(found, true, atol=0.05 if method else 1e-4)
 
 
+@pytest.mark.slow
 def test_standard_errors_and_trials_take_the_pytree():
     t = np.linspace(0, 1, 30, dtype="f4")
     F = lambda x, y: x["slope"] * t + x["level"] - y

@@ -39,6 +39,7 @@ MIRRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MIRRORS)
 def test_convex_analysis(name, x64):
     mirror = MIRRORS[name]
@@ -89,6 +90,7 @@ def signal_for(name):
     return {"dct": scipy.fft.idct(x, norm="ortho"), "own": -x}.get(name, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["per entry", "nonnegative", "group", "simplex", "dct", "own"])
 @pytest.mark.parametrize(
     "method", [None, bkjax.Kaczmarz(step=bkjax.ExactStep())], ids=["", "exact"]
@@ -103,6 +105,7 @@ def test_recovery(name, method):
         assert_array_equal(sol.x != 0, x != 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nonnegative", "simplex"])
 def test_constraints_hold_when_no_root_meets_them(name):
     A = reference.linear_data(0, 30, N)[0]

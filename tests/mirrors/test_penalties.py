@@ -27,6 +27,7 @@ def shrunk(matrix, amount):
     return left * np.maximum(values - amount, 0)[..., None, :] @ right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "dtype"), [((12, 9), "f4"), ((2, 5, 8), "c8")])
 def test_low_rank_denoises_by_the_closed_form(shape, dtype):
     y = rng.standard_normal((*shape, 2), "f4").view(dtype)[..., 0]
@@ -44,6 +45,7 @@ def test_the_derivative_of_low_rank_holds_where_singular_values_repeat(shape, x6
         assert_allclose(slope, (ends[0] - ends[1]) / 2e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_of_low_rank_has_derivatives():
     y = RANK_2 + 0.1 * rng.standard_normal(RANK_2.shape, "f4")
     slope = jax.grad(lambda weight: jnp.sum(denoise(y, weight, LowRank()).x ** 2))(2.0)
@@ -81,6 +83,7 @@ def chambolle(y, weight, axes, spacing):
     return x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "spacing"),
     [((0, 1), (1, 1)), ((-1, 0), (4, 0.5)), ((1,), (3,)), ((0, 1, 2), (1, 2, 5))],
@@ -91,12 +94,14 @@ def test_channels_and_voxels_match_numpy(axes, spacing):
     assert_allclose(sol.x, chambolle(COLOURS, 0.15, axes, spacing), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_channel_keeps_its_own_level():
     y, mirror = (COLOURS + np.array([0, 100, -7])).astype("f4"), TotalVariation(axes=(0, 1))
     assert_allclose(denoise(y, 50.0, mirror).x, y.mean((0, 1)) + 0 * y, atol=1e-3)
     assert_allclose(mirror.primal(mirror.dual(y - 100 * (y > 50))), y - 100 * (y > 50), atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_size_of_a_voxel_only_rescales_the_chosen_weight():
     y = COLOURS.astype("f4")
     plain, fine = (denoise(y, None, TotalVariation(axes=(0, 1), spacing=h)) for h in (1, 2**-10))
@@ -104,6 +109,7 @@ def test_the_size_of_a_voxel_only_rescales_the_chosen_weight():
     assert_allclose(fine.x, plain.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_colours_without_axes_get_a_warning_and_the_old_meaning():
     y = rng.random((12, 14, 3), "f4")
     with pytest.warns(UserWarning, match=r"pass axes=\(0, 1\)"):
@@ -115,6 +121,7 @@ SPECTRA = (rng.random((20, 4)) * [1, 30, 1, 0.1]).astype("f4")
 SHARES = rng.dirichlet(np.ones(4) / 2, 6).T.astype("f4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [bkjax.LevenbergMarquardt(), ProximalGradient()])
 def test_each_column_is_fitted_on_its_own_simplex(method):
     y = SPECTRA @ SHARES + np.random.default_rng(0).normal(0, 0.2, (20, 6)).astype("f4")
@@ -127,6 +134,7 @@ def test_each_column_is_fitted_on_its_own_simplex(method):
     assert_allclose(np.sum(sol.x, 0), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_zeros_of_a_product_of_simplices():
     shares = np.float32(np.roll(np.eye(12, 5), 3, 0) * 0.7 + np.eye(12, 5) * 0.3)
     A = np.random.default_rng(0).standard_normal((30, 60), "f4")
@@ -163,6 +171,7 @@ class Net(bkjax.Mirror):
         return jnp.where(jnp.arange(z.size) < self.free, z, x / (1 + amount * (1 - self.ratio)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_raw", [False, True])
 def test_a_users_prox_gives_the_elastic_net_on_any_table(is_raw):
     table, y = load_diabetes(return_X_y=True, scaled=False)
@@ -175,6 +184,7 @@ def test_a_users_prox_gives_the_elastic_net_on_any_table(is_raw):
     assert bkjax.relative_error(sol.x, np.float32([peer.intercept_, *peer.coef_])) < 0.01
 
 
+@pytest.mark.slow
 def test_a_users_prox_serves_the_default_and_kaczmarz_steps():
     A, x = rng.standard_normal((60, 100), "f4"), np.float32(np.arange(100) % 25 == 0)
     y = A @ x + 0.05 * rng.standard_normal(60, "f4")
@@ -187,6 +197,7 @@ def test_a_users_prox_serves_the_default_and_kaczmarz_steps():
     assert_allclose(steps[0].x, steps[1].x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_older_subclasses_keep_fields_of_the_new_names():
     class Tempered(Simplex):
         axis: float

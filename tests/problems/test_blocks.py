@@ -71,6 +71,7 @@ def test_other_methods_hold_only_a_few_blocks_at_once():
     assert compiled.memory_analysis().temp_size_in_bytes < 1000 * 128**2 * 4 / 10
 
 
+@pytest.mark.slow
 def test_a_pytree_of_complex_values_keeps_each_sigma_with_its_equation():
     def f(x, block):
         values = linear_block(x, block)
@@ -101,6 +102,7 @@ def test_bad_data_are_named(data, message):
         bkjax.Blocks(linear_block, data)
 
 
+@pytest.mark.slow
 def test_files_give_the_answer_that_memory_gives(mapped, hdf5, capsys):
     expected = solve(DATA)
     for data in mapped, hdf5, DATA | {"A": hdf5["A"]}:
@@ -156,6 +158,7 @@ def resident_bytes(path):
     return sum(1024 * int(re.search(r"Rss: +(\d+)", text)[1]) for text in after_names)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/smaps").exists(), reason="it asks Linux")
 def test_a_file_is_solved_in_a_small_part_of_its_size(tmp_path, monkeypatch):
     monkeypatch.setattr(streamed, "_CHUNK_BYTES", 2**18)
@@ -214,6 +217,7 @@ def test_a_mesh_must_divide_the_blocks():
         bkjax.Blocks(linear_block, DATA, mesh=jax.make_mesh((3,), ("d",)))
 
 
+@pytest.mark.slow
 def test_two_processes_with_half_of_the_blocks_equal_one(mapped, tmp_path):
     with worker.two_processes("blocks", tmp_path) as outputs:
         expected = solve(DATA)

@@ -13,6 +13,7 @@ from tests import reference
 key = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [bkjax.datasets.gaussian_quadratic, bkjax.datasets.dct_quadratic])
 def test_the_signal_is_a_sparse_root_under_jit_and_vmap(make):
     keys = jax.random.split(key, 2)

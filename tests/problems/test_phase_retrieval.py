@@ -22,6 +22,7 @@ def masked_fourier(rng, n, masks):
     return (np.fft.fft(np.eye(n)) * phases).reshape(-1, n).astype(np.complex64)
 
 
+@pytest.mark.slow
 def test_a_wide_complex_matrix():
     for key in jax.random.split(jax.random.key(0), 4):
         problem, x = bkjax.datasets.gaussian_phase_retrieval(key, 120, 200, 0.025, dtype=complex)
@@ -30,6 +31,7 @@ def test_a_wide_complex_matrix():
         assert_allclose(np.abs(np.asarray(problem.A) @ sol.x), problem.y, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "nonzeros"), [(lambda A: A, 12), (np.abs, 4)], ids=["signed", "positive"]
 )
@@ -43,6 +45,7 @@ def test_a_square_matrix_does_not_settle_for_a_dense_root(shape, nonzeros):
     assert recovered >= 14
 
 
+@pytest.mark.slow
 def test_a_wide_function_gets_the_starts_of_its_matrix():
     steps = []
     for seed in range(7):
@@ -53,6 +56,7 @@ def test_a_wide_function_gets_the_starts_of_its_matrix():
     assert np.median(steps) < 20
 
 
+@pytest.mark.slow
 def test_two_masks_suffice_for_real_signals_sparse_or_not():
     recovered = []
     for seed, nonzeros in enumerate([6, 128] * 3):

@@ -20,6 +20,7 @@ MAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -51,6 +52,7 @@ def test_complex_pytree_and_real_statements_agree(name, method):
     assert_allclose(flat, split(plain), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("data", "start"), [(1, 1j), (1j, 1)])
 def test_a_quadratic_with_complex_data_or_unknowns(data, start):
     A, b, c, x = reference.quadratic_data(0, 9, 4, 2)
@@ -92,6 +94,7 @@ def forward_only(x):
     return jax.lax.while_loop(lambda state: state[1] < 2, halve, (4 * jnp.sinh(x), 0))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sinh", "method"),
     [(reverse_only, None), (reverse_only, bkjax.abnbk_c()), (forward_only, bkjax.abnbk_a())],

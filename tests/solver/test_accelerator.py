@@ -23,6 +23,7 @@ CONTRACTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "rows"), [(1, None), (13, [4, 0, 4]), (70, None)])
 @pytest.mark.parametrize("name", CONTRACTIONS)
 def test_every_contraction_agrees_with_numpy_alone_and_in_a_batch(name, n, rows):
@@ -50,6 +51,7 @@ def test_a_branch_that_is_not_taken_leaves_no_trace(platform):
     assert [root(9.0), root(-2.0)] == [3, 2]
 
 
+@pytest.mark.slow
 def test_a_noisy_fit_is_least_squares_on_the_true_support(platform):
     A, y, x = reference.linear_data(0, 40, 60, 5)
     y = (y + 1e-3 * np.random.default_rng(0).standard_normal(40)).astype(np.float32)

@@ -65,6 +65,7 @@ def stationary(gradient, start):
     return found.x
 
 
+@pytest.mark.slow
 def test_gradient_of_a_noisy_quadratic_fit_matches_finite_differences():
     rng = np.random.default_rng(0)
     A, b, c, _ = reference.quadratic_data(1)
@@ -88,6 +89,7 @@ def test_gradient_of_a_noisy_quadratic_fit_matches_finite_differences():
         assert_allclose(np.vdot(gradient, d), central_difference(moved), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_derivatives_through_a_kaczmarz_method_have_their_closed_forms():
     options = {"method": bkjax.abnbk_a(), "rtol": 1e-12}
     cube_root = lambda a: bkjax.solve(lambda x, a: x**3 - a, 1.5, args=(a,), **options).x
@@ -95,6 +97,7 @@ def test_two_derivatives_through_a_kaczmarz_method_have_their_closed_forms():
     assert_allclose(found, [1 / 12, -1 / 144], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-3)])
 def test_the_units_of_a_square_system_do_not_matter_nor_do_its_zeros(dtype, tolerance):
     n = 30
@@ -113,6 +116,7 @@ def test_the_units_of_a_square_system_do_not_matter_nor_do_its_zeros(dtype, tole
             assert_allclose(by_y / columns[:, None] * rows, np.linalg.inv(A), atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_units_of_a_tall_system_do_not_matter_while_it_keeps_a_root():
     derivatives = both_modes(
         lambda p: at(p[0], lambda x: p[1] @ jnp.sinh(x / p[2]) - p[1] @ p[3], is_root=True)
@@ -133,6 +137,7 @@ def test_a_singular_square_system_moves_only_the_support_of_its_root():
     assert_allclose(found, np.linalg.pinv(A * (x != 0)), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", ["auto", "matrix-free"])
 def test_a_derivative_that_the_equations_do_not_determine_is_nan(jacobian):
     A = np.random.default_rng(0).standard_normal((5, 3))
@@ -183,6 +188,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_gradient_of_a_fit_follows_its_loss(name):
     make, slope = LOSSES[name]
@@ -220,6 +226,7 @@ def test_the_equations_that_quantile_distrusts_have_no_say():
     assert_allclose(jax.jacfwd(root)(y), np.linalg.pinv(A * (np.arange(20) >= 2)[:, None]), 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_basis", [False, True])
 def test_entries_at_a_bound_move_with_it(in_basis):
     rng = np.random.default_rng(0)
@@ -238,6 +245,7 @@ def test_entries_at_a_bound_move_with_it(in_basis):
     assert_allclose(jax.jacrev(solution)(data).T, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_non_negative_and_in_basis_hold_their_zeros():
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((12, 8)), rng.standard_normal(12)
@@ -252,6 +260,7 @@ def test_non_negative_and_in_basis_hold_their_zeros():
     assert_allclose(found, basis @ expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_derivatives_on_a_face_of_the_simplex():
     rng = np.random.default_rng(0)
     A, B = rng.standard_normal((2, 10, 6))
@@ -298,12 +307,14 @@ def test_jvp_through_closed_over_complex_data_moves_the_zero_of_a_square_system(
     assert_allclose(jax.jvp(root, [z], [direction])[1], direction, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_real_and_complex_leaves_mix():
     F = lambda p, a: (p[0] * p[1] - (2 + 4j), p[1] - a)
     found = jax.jacfwd(lambda a: at((1 + 2j, 2.0), F, a, is_root=True))(2.0)
     assert_allclose(found, [-0.5 - 1j, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sinh", "derivative"), [(reverse_only, jax.grad), (forward_only, jax.jacfwd)]
 )
@@ -312,6 +323,7 @@ def test_functions_with_one_mode_of_autodiff(sinh, derivative):
     assert_allclose(derivative(root)(1.0), 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_complex_phase_retrieval_has_a_gradient_up_to_the_phase():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((24, 5)) + 1j * rng.standard_normal((24, 5))
@@ -331,6 +343,7 @@ def test_complex_phase_retrieval_has_a_gradient_up_to_the_phase():
     assert_allclose(gradient @ d, central_difference(lambda h: score(fit(y + h * d))), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_system_needs_only_products():
     """Its Jacobian would take 34 GB."""
     n, rng = 2**16, np.random.default_rng(0)
@@ -340,6 +353,7 @@ def test_a_large_system_needs_only_products():
     assert_allclose(gradient + 0.3 * np.roll(gradient, -1), w, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_system_of_middle_size_is_factorised_if_it_is_ill_conditioned():
     n, rng = 400, np.random.default_rng(0)
     gradient = jax.jit(

@@ -121,6 +121,7 @@ def test_nan_that_F_masks_out_is_fine():
     assert_allclose(sol.x, [3, 0, 3], atol=0.01)
 
 
+@pytest.mark.slow
 def test_lists_integers_and_static_arguments():
     problem = Quadratic([[[2]]], [[1]], [-6])
     assert_allclose(solve(problem, [3], method=fast).x, [2], atol=0.01)
@@ -131,6 +132,7 @@ def test_lists_integers_and_static_arguments():
     assert sparse([1, -2, 3]).tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_results_have_the_dtype_of_the_data(x64):
     for method in None, fast:
         sol = solve(Quadratic(A, b, c), np.zeros(20), method=method, history=True)
@@ -151,6 +153,7 @@ def test_float64_with_x64_off_is_explained():
         solve(shifted, zeros, args=(np.full(3, 0.1),), method=fast)
 
 
+@pytest.mark.slow
 def test_a_parameter_may_have_a_value_for_each_entry():
     def final(each):
         method = bkjax.abnbk_a(each(20, 1.25), each(40, 0.25))

@@ -25,6 +25,7 @@ def study(schedule, **options):
     return bkjax.trials(make, 0, 2, schedule=schedule, **ENDLESS | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "work",
     [

@@ -54,6 +54,7 @@ def debugging():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("name", METHODS)
 def test_a_healthy_solve_raises_no_alarm(name, job):
@@ -82,6 +83,7 @@ def test_gradients_inside_shard_map_are_summed_over_devices_once():
     jax.tree.map(functools.partial(assert_allclose, atol=1e-4), found, expected)
 
 
+@pytest.mark.slow
 def test_shard_map_without_its_check_serves_any_jax_and_has_forward_derivatives():
     options = {"method": bkjax.abnbk_a(), "mirror": bkjax.Euclidean(), "rtol": 1e-5}
     root = lambda y: bkjax.solve(lambda x: A @ x - y, jnp.zeros(12), **options).x
@@ -97,6 +99,7 @@ def wide(dtype=np.float32):
     return (v.astype(dtype) for v in reference.linear_data(0, 200, 300)[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

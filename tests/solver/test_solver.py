@@ -34,6 +34,7 @@ def scanned(solver, steps):
     return jax.lax.scan(lambda state, _: (solver.step(state), None), solver.init(), length=steps)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KACZMARZ.values(), ids=KACZMARZ)
 def test_k_steps_in_a_loop_in_a_scan_and_under_vmap(method):
     solve = lambda k, key=5: bkjax.solve(PROBLEM, method=method, key=key, max_steps=k)
@@ -50,6 +51,7 @@ def test_k_steps_in_a_loop_in_a_scan_and_under_vmap(method):
         assert_alike(jax.tree.map(lambda leaf: leaf[key], states), solve(7, key))  # noqa: B023
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -74,6 +76,7 @@ def test_stepping_to_the_end_is_the_solve_and_further_steps_change_nothing(metho
     assert_allclose(ours.history.residual_norm, sol.history.residual_norm, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_it_ends_at_max_steps_and_keeps_the_shape_of_x():
     F = lambda x: {"a": x["a"] ** 3 - 1, "b": x["b"] - 2j}
     x0 = {"a": jnp.full((2, 2), 3.0), "b": 0j}

@@ -21,6 +21,7 @@ A, b, c, x_true = reference.quadratic_data(0, dtype=np.float32)
 PRESETS = bkjax.nbk, bkjax.mrnbk, bkjax.abnbk_c, bkjax.abnbk_a, bkjax.abnbk_m
 
 
+@pytest.mark.slow
 def test_vmap_over_parameters_equals_separate_calls(x64):
     problem = bkjax.Quadratic(*reference.quadratic_data(0)[:3])
 
@@ -39,6 +40,7 @@ def test_vmap_over_parameters_equals_separate_calls(x64):
     assert str(batch).startswith("3 solutions")
 
 
+@pytest.mark.slow
 def test_default_method_under_vmap_with_a_bad_lane():
     data = [reference.quadratic_data(seed, dtype=np.float32) for seed in range(3)]
     As, bs, cs, truths = map(np.stack, zip(*data, strict=True))
@@ -69,6 +71,7 @@ def test_an_easy_problem_compiles_one_small_program(compilations):
     assert sol.success and len(names) == 1
 
 
+@pytest.mark.slow
 def test_a_whole_search_compiles_few_kernels():
     """They set the time of a first call, at about 25 ms each."""
     problem = bkjax.Quadratic(*reference.quadratic_data(0, 19, 100, 10, np.float32)[:3])
@@ -109,6 +112,7 @@ def test_fresh_closures_share_a_program_use_their_own_data_and_are_freed(compila
     assert [target() for target in targets] == [None] * 3
 
 
+@pytest.mark.slow
 def test_a_changed_global_or_inner_program_is_never_stale():
     state = {}
     F = lambda x: state["inner"](x) - state["shift"]
@@ -119,6 +123,7 @@ def test_a_changed_global_or_inner_program_is_never_stale():
         assert_allclose(sol.x, offset + shift, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_a()])
 def test_a_large_elementwise_problem_needs_nothing_square(method):
     n = 100_000
@@ -132,6 +137,7 @@ def test_a_large_elementwise_problem_needs_nothing_square(method):
     assert sol.success and bkjax.relative_error(sol.x, x) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, bkjax.abnbk_c()])
 def test_the_tensor_is_an_argument_and_is_never_copied(method, optimised):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, 60, 120, 2, np.float32)[:3])
@@ -175,6 +181,7 @@ def complex_counts(A, y):
     return bkjax.solve(problem, loss=bkjax.Poisson(y**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [differentiated_fit, complex_counts])
 def test_fits_lower_for_cuda(function):
     """The size calls for every stage: propagation, thresholding and conjugate gradients too."""
@@ -198,6 +205,7 @@ def test_norms_survive_the_rewrites_of_xla(size, optimised):
         assert_allclose(compiled(np.full(size, scale, np.float32)), scale * size**0.5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_history_is_written_in_place(optimised):
     run = prepare(bkjax.Quadratic(A, b, c), method=bkjax.abnbk_a(), history=True, max_steps=54320)
     loop = optimised(_solve.lower(run)).as_text().split("ENTRY")[0]

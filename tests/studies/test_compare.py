@@ -32,6 +32,7 @@ def result():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_it_solves_the_problems_of_trials(result, name):
     options = METHODS[name] if name == "dense" else {"method": METHODS[name]}
@@ -41,6 +42,7 @@ def test_it_solves_the_problems_of_trials(result, name):
     assert result.seconds[name].shape == (4,) and np.all(result.seconds[name] > 0)
 
 
+@pytest.mark.slow
 def test_a_trial_can_be_replayed_by_hand(result):
     key = jax.random.fold_in(jax.random.key(7), 2)
     problem, x_true = make(key)
@@ -49,6 +51,7 @@ def test_a_trial_can_be_replayed_by_hand(result):
     assert_allclose(bkjax.relative_error(sol.x, x_true), result.error["NBK"][2])
 
 
+@pytest.mark.slow
 def test_a_problem_is_drawn_once_and_the_clock_sees_only_solves(monkeypatch):
     keys, clock = [], [0.0]
 

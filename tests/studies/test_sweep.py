@@ -41,6 +41,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
+@pytest.mark.slow
 def test_a_cell_is_a_call_of_trials_and_pandas_reads_it(saved):
     folder, result = saved
     make = lambda key: worker.make(key, 0.1)
@@ -53,6 +54,7 @@ def test_a_cell_is_a_call_of_trials_and_pandas_reads_it(saved):
         assert_array_equal(ours.error, loaded.error, strict=True)
 
 
+@pytest.mark.slow
 def test_killed_and_resumed_equals_unbroken(saved, tmp_path, capsys):
     command = [sys.executable, "-m", "tests.worker", "killed", str(tmp_path)]
     assert subprocess.run(command, cwd=worker.ROOT, timeout=200).returncode == -signal.SIGKILL
@@ -231,6 +233,7 @@ def test_labels_stay_text(tmp_path):
     assert written == ["'=1+1", "'-a", "'@b", *loaded.values("tag")[3:]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*finished cells")
 def test_a_format_1_folder_loads_resumes_and_grows(saved, released, solved):
     before = contents(released)
@@ -258,6 +261,7 @@ def test_a_format_1_folder_is_checked(released):
         bkjax.Sweep.load(released)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*finished cells")
 @pytest.mark.parametrize("name", ["sweep-format-1-objects", "sweep-format-2"])
 def test_saved_studies_of_methods_and_mirrors_outlast_upgrades(name, tmp_path, solved):

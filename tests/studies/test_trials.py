@@ -43,6 +43,7 @@ def alone(i):
     return jnp.linalg.norm(sol.x - x) / jnp.linalg.norm(x), sol.steps, sol.status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "placement",
     [{"batch_size": 3}, {"schedule": "vmap"}, {"schedule": "vmap", "batch_size": 12, "mesh": mesh}],
@@ -61,6 +62,7 @@ def test_trial_i_is_the_same_anywhere(placement, steps_a_call, x64, monkeypatch)
     assert_allclose(result.error, error, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plain_function_with_options_for_each_trial(compilations):
     def make_noisy(key):
         A, x = jax.random.normal(key, (30, 10)), jnp.zeros(10).at[2].set(3.0)
@@ -83,6 +85,7 @@ def make_noisy_or_exact(key):
     return lambda v: jnp.arcsinh(A @ v) - y, x
 
 
+@pytest.mark.slow
 def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations):
     options = {"max_steps": 40, "mirror": bkjax.Euclidean()}  # whose search compiles soonest
     run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 6, **options)
@@ -104,6 +107,7 @@ def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilation
     assert in_turn.error.max() < 0.02
 
 
+@pytest.mark.slow
 def test_trials_that_may_take_long_give_the_same_results():
     run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 5, mirror=bkjax.Euclidean())
     brief, long = (run(atol=1.0, max_steps=limit, batch_size=2) for limit in (100, 10**8))
@@ -111,6 +115,7 @@ def test_trials_that_may_take_long_give_the_same_results():
     assert_allclose(long.error, brief.error, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, compilations):
     x, sigma = np.float32([3, 0, -1, 0]), np.float32([0.01, 0.03] * 6)
 
@@ -154,6 +159,7 @@ def test_a_loss_as_an_option_and_an_older_axis_of_that_name():
         bkjax.trials(make_offset, 0, 2, loss=bkjax.Robust(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("begin", "advance", "static"),
     [
@@ -172,6 +178,7 @@ def test_trials_lower_for_cuda(begin, advance, static):
     assert_ready_for_gpu(every_program, study, dealt, np.ones((1, 2), np.int32))
 
 
+@pytest.mark.slow
 def test_a_shared_tensor_is_held_once(optimised):
     shared = bkjax.Quadratic(*reference.quadratic_data(0, 40, 200, 2, np.float32)[:3])
 
@@ -187,6 +194,7 @@ def test_a_shared_tensor_is_held_once(optimised):
     assert lanes.lanes_that_fit(study, shared.slabs.nbytes // 8, 3) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("greedy", ["make", "F"])
 def test_a_batch_stays_within_its_memory(greedy, monkeypatch):
     def make_greedily(key):
@@ -237,6 +245,7 @@ def test_bad_arguments(message, arguments):
         bkjax.trials(**{"make": make, "key": key, "count": 2} | arguments)
 
 
+@pytest.mark.slow
 def test_a_sharded_solve_equals_an_unsharded_one():
     A, b, c, x = reference.quadratic_data(0, dtype=np.float32)
     placed = jax.device_put(A, NamedSharding(mesh(), PartitionSpec(("a", "b"))))
@@ -268,6 +277,7 @@ def test_meshes_work_after_set_mesh():
         assert_allclose(sol.history.metric[10], np.sum(np.asarray(whole.x) - x), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_trials_work_after_set_mesh():
     options = {"method": method, "max_steps": 10}
     alone = bkjax.trials(make, key, 5, batch_size=3, **options)
@@ -284,6 +294,7 @@ def test_trials_work_after_set_mesh():
             bkjax.trials(make, key, 5, mesh=jax.make_mesh((2,), ("a",)), **options)
 
 
+@pytest.mark.slow
 def test_a_large_shared_array_serves_every_device():
     shared, x = worker.make(key, 0.1)
     starts = lambda key: (shared, x, {"dual0": jax.random.normal(key, x.shape)})
@@ -294,6 +305,7 @@ def test_a_large_shared_array_serves_every_device():
     assert_allclose(spread.error, alone.error, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(tmp_path):
     with worker.two_processes("distributed", tmp_path) as outputs:
         expected = worker.study_and_solve(None, None)

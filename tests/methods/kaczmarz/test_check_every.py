@@ -47,6 +47,7 @@ def solve(problem, check_every, *rules, momentum=None, **options):
     return bkjax.solve(PROBLEMS[problem]() if isinstance(problem, str) else problem, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "rules", "options"),
     [
@@ -84,6 +85,7 @@ def test_ignored_equations_may_hold_nan():
     assert_allclose(few.dual, each.dual, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "blocks"), [(1, 1), (5, 1), (7, 3), (10, 2)])
 def test_a_step_evaluates_only_its_own_blocks(size, blocks):
     seen = []
@@ -98,6 +100,7 @@ def test_a_step_evaluates_only_its_own_blocks(size, blocks):
     assert sol.history.passes[45] == sol.passes and sol.history.passes[0] == 1 + blocks / 8
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_first_check_under_the_tolerance():
     options = {"max_steps": 5000, "history": True, "mirror": bkjax.Euclidean(), "key": 1}
     norms = solve("rows", 1, UniformRandom(), **options).history.residual_norm
@@ -119,6 +122,7 @@ def test_nan_between_checks_ends_at_the_last_finite_check():
     assert_allclose(sol.residual_norm, np.linalg.norm(problem(sol.x)))
 
 
+@pytest.mark.slow
 def test_a_solver_gives_what_solve_gives_after_as_many_steps():
     method = Kaczmarz(UniformRandom(10), check_every=16)
     options = {"dual0": z0, "method": method, "rtol": 0.1}
@@ -135,6 +139,7 @@ def test_a_solver_gives_what_solve_gives_after_as_many_steps():
     assert (Status.CONVERGED, False) in statuses and state.steps % 16 == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["map", "vmap"])
 def test_in_trials(schedule):
     make = lambda key: bkjax.datasets.gaussian_quadratic(key, 30, 10, 0.2)
@@ -147,6 +152,7 @@ def test_in_trials(schedule):
     assert_allclose(few.residual_norm, norms[np.arange(5), few.steps], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_inside_multistart_and_grad():
     method = Kaczmarz(Cyclic(10), check_every=4)
     problem = PROBLEMS["quadratic"]()

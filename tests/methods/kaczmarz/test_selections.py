@@ -55,6 +55,7 @@ def adaptive(z, F, J):
     return z - 1.3 * (F @ F) / np.sum((F @ J) ** 2) * (F @ J)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 @pytest.mark.parametrize("mode", ["auto", "matrix-free"])
 def test_follows_numpy_on_equations_in_many_units(name, mode):
@@ -77,6 +78,7 @@ def test_a_uniform_block_follows_numpy():
     assert len(blocks) == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4, 6])
 def test_every_uniform_block_is_equally_likely(size):
     keys = jax.random.split(jax.random.key(0), 20_000)

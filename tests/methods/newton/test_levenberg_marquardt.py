@@ -37,6 +37,7 @@ def fit(y, t=T, start=START, **options):
     return bkjax.solve(line_shape, start, args=(t, y), **options)
 
 
+@pytest.mark.slow
 def test_a_curve_fit_matches_scipy_under_jit_vmap_and_grad():
     def height(y):
         sol = fit(y)
@@ -51,6 +52,7 @@ def test_a_curve_fit_matches_scipy_under_jit_vmap_and_grad():
     assert_allclose(gradients[0] @ nudge, change, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "unit"), [(np.float32, 1e-5), (np.float32, 1e-11), (np.float64, 1e-18)]
 )
@@ -62,6 +64,7 @@ def test_fitted_holds_after_the_amplitude_shrinks_by_many_orders(dtype, unit):
     assert fit(y, t, sol.x).residual_norm > 0.9999 * sol.residual_norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -87,6 +90,7 @@ def test_a_local_fit_evaluates_f_only_near_its_path(options):
     assert np.all(np.abs(np.array(visited) / TRUTH - 1) < 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", ["auto", "matrix-free"])
 def test_an_ignored_equation_may_have_a_nan_derivative(jacobian):
     t, y, known = T.copy(), readings(3), np.arange(T.size) % 7 > 0
@@ -102,6 +106,7 @@ def test_an_ignored_equation_may_have_a_nan_derivative(jacobian):
         fit(y, t, loss=loss, jacobian=jacobian)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.6, 1.5])
 def test_a_nan_derivative_in_an_equation_that_counts_is_named(power):
     """At t = 0, the derivative of (t / τ)^β by τ is inf · 0 for every β under 1."""
@@ -129,6 +134,7 @@ def test_a_parameter_whose_column_vanishes_at_the_minimum_is_fitted():
     assert_allclose(sol.x, [T @ y / (T @ T), 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_steep_start_is_no_root():
     F = lambda x: jnp.sin(1e15 * x) + 2
     for method in METHOD, None:

@@ -28,6 +28,7 @@ def fit(A, y, **options):
     return bkjax.solve(reference.linear, np.zeros(A.shape[1]), args=(A, y), **options)
 
 
+@pytest.mark.slow
 def test_it_finds_the_best_subset_of_each_size_under_jit_vmap_and_grad():
     def total(y, A, cap):
         sol = fit(A, y, max_nonzeros=cap)
@@ -47,6 +48,7 @@ def test_it_finds_the_best_subset_of_each_size_under_jit_vmap_and_grad():
             assert_allclose(gradients[cap], best.sum(axis=0), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_support_may_outgrow_the_working_set():
     """Its 128 columns serve the first signal, and are too few for the second."""
     for nonzeros in 20, 150:

@@ -50,17 +50,20 @@ def test_a_given_weight_gives_the_lasso(weight):
     assert_allclose(sol.residual_norm, np.linalg.norm(A @ sol.x - Y), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_and_the_ratios_of_lam_count():
     lam = np.linspace(0.5, 1.5, 60, dtype="f4")
     sol = regress(3.0, mirror=bkjax.Box(0, np.inf, 7 * lam))
     assert_allclose(sol.x, lasso(3.0, A / lam, positive=True) / lam, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_complex_groups_shrink_as_a_whole():
     sol = denoise(np.array([3j, 4, 0.5, 0.5j], "c8"), 1.0, bkjax.GroupSparse(2, [0, 0, 1, 1]))
     assert_allclose(sol.x, [2.4j, 3.2, 0, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(576,), (24, 24), (4, 6, 24)])
 def test_total_variation_denoises_as_scikit_image_does(shape):
     y = NOISY.reshape(shape)
@@ -76,6 +79,7 @@ def test_a_huge_weight_leaves_the_mean():
     assert_allclose(sol.x, NOISY.mean(), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0.01, 3.0, 300.0, 1e6])
 def test_a_line_meets_the_conditions_for_a_minimum(weight):
     steps = np.repeat([0, 1, 0.3, 0.8], 1000) + 0.1 * np.random.default_rng(0).standard_normal(4000)
@@ -87,6 +91,7 @@ def test_a_line_meets_the_conditions_for_a_minimum(weight):
     assert_allclose(tension[:-1][jumps != 0], np.sign(jumps[jumps != 0]), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(24, 24), (576,)])
 def test_a_hole_is_filled_at_any_weight(shape):
     sigma = np.ones((24, 24), "f4")
@@ -98,6 +103,7 @@ def test_a_hole_is_filled_at_any_weight(shape):
         assert_allclose(sol.x, 40, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_fit_that_runs_out_of_steps_is_no_success():
     exact = denoise(NOISY, 1.0, rtol=1e-5, max_steps=5000)
     fits = [denoise(NOISY, 1.0, max_steps=steps) for steps in (3, 10, 30, 100, 1000)]
@@ -106,6 +112,7 @@ def test_a_fit_that_runs_out_of_steps_is_no_success():
         assert not sol.success or np.abs(sol.x - exact.x).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_derivative_at_the_default_tolerance_is_that_of_the_minimiser(x64):
     blur = lambda x: jax.scipy.signal.convolve(x, np.full((3, 3), 1 / 9, x.dtype), "same")
     y = np.asarray(blur(BLOCKS[4:20, 4:20])) + 0.1 * (NOISY - BLOCKS)[4:20, 4:20]
@@ -119,11 +126,13 @@ def test_a_derivative_at_the_default_tolerance_is_that_of_the_minimiser(x64):
     assert_allclose(jax.grad(miss)(np.float32(1e-3)), (ends[1] - ends[0]) / 2e-7, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_complex_picture_keeps_its_phase():
     turn = np.complex64(0.6 + 0.8j)
     assert_allclose(denoise(turn * NOISY, 0.1).x, turn * denoise(NOISY, 0.1).x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_wavelets_denoise_as_pywavelets_does():
     coarse, details = pywt.dwt2(NOISY, "db4", "periodization")
     shrunk = coarse, [pywt.threshold(detail, 0.1) for detail in details]
@@ -131,6 +140,7 @@ def test_wavelets_denoise_as_pywavelets_does():
     assert_allclose(sol.x, pywt.idwt2(shrunk, "db4", "periodization"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_chosen_weight_is_nearly_the_best_and_its_path_is_recorded():
     sol = denoise(NOISY, None, history=True)
     error = lambda weight: np.linalg.norm(denoise(NOISY, weight).x - BLOCKS)
@@ -149,6 +159,7 @@ def test_the_chosen_weight_is_nearly_the_best_and_its_path_is_recorded():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x_unit", "f_unit"), [(1e6, 1), (1, 1e-6), (1e-5, 1e5)])
 def test_the_choice_is_free_of_units(x_unit, f_unit):
     plain, sol = regress(None), regress(None, A * np.float32(f_unit / x_unit), Y * f_unit)
@@ -164,6 +175,7 @@ def test_exact_data_and_pure_noise():
     assert np.abs(noise.x).max() < 0.03
 
 
+@pytest.mark.slow
 def test_the_centre_of_a_spectrum_is_never_held_out():
     truth = np.repeat(np.float32([101, 102, 100, 103]), 16)
     y = np.fft.rfft(truth + 0.05 * rng.standard_normal(64, "f4"), norm="ortho")
@@ -173,6 +185,7 @@ def test_the_centre_of_a_spectrum_is_never_held_out():
     assert_allclose(sol.x, truth, atol=0.1)
 
 
+@pytest.mark.slow
 def test_counts_from_a_start_of_zeros():
     counts = rng.poisson(5 + 50 * BLOCKS).astype("f4")
     sol = denoise(counts, None, TotalVariation(0), loss=bkjax.Poisson(counts))
@@ -180,6 +193,7 @@ def test_counts_from_a_start_of_zeros():
     assert np.linalg.norm(sol.x - 5 - 50 * BLOCKS) < np.linalg.norm(counts - 5 - 50 * BLOCKS) / 2
 
 
+@pytest.mark.slow
 def test_a_robust_loss_sets_gross_errors_aside():
     tall = rng.standard_normal((100, 60), "f4")
     y = tall @ SIGNAL + 0.1 * rng.standard_normal(100, "f4") + 30 * (np.arange(100) < 8)
@@ -188,6 +202,7 @@ def test_a_robust_loss_sets_gross_errors_aside():
     assert bkjax.relative_error(sol.x, SIGNAL) < 0.06
 
 
+@pytest.mark.slow
 def test_zeros_give_way_to_the_start_of_the_problem():
     tall = rng.standard_normal((200, 60), "f4")
     problem = bkjax.PhaseRetrieval(tall, (tall @ SIGNAL) ** 2, intensity=True)
@@ -195,6 +210,7 @@ def test_zeros_give_way_to_the_start_of_the_problem():
     assert sol.success and bkjax.relative_error(sol.x, SIGNAL, up_to_phase=True) < 0.01
 
 
+@pytest.mark.slow
 def test_failures_are_not_successes():
     assert regress(0.1, max_steps=10).status == Status.MAX_STEPS
     assert regress(None, max_steps=10).status == Status.MAX_STEPS
@@ -211,6 +227,7 @@ def test_failures_are_not_successes():
     assert status(0.0, 1.0) == Status.NON_FINITE  # it is led to the edge of the domain
 
 
+@pytest.mark.slow
 def test_transformations_and_strict_modes():
     solve = jax.jit(jax.vmap(lambda y: regress(None, y=y)))
     with jax.numpy_rank_promotion("raise"), jax.debug_nans(True), jax.check_tracer_leaks(True):
@@ -226,6 +243,7 @@ def test_another_weight_compiles_nothing(compilations):
     assert names == []
 
 
+@pytest.mark.slow
 def test_multistart_finds_what_one_start_misses():
     t = np.linspace(0, 6, 60, dtype="f4")
     F = lambda w: jnp.sin(w * t) - np.sin(4.2 * t)
@@ -235,6 +253,7 @@ def test_multistart_finds_what_one_start_misses():
     assert_allclose(sol.x, 4.2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_the_lasso_are_those_on_its_support():
     def total(y, weight):
         return jnp.sum(regress(weight, y=y).x)
@@ -247,6 +266,7 @@ def test_the_derivatives_of_the_lasso_are_those_on_its_support():
     assert_allclose(by_weight, -inverse @ np.sign(x[x != 0]), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["bounded", "complex", "robust"])
 def test_derivatives_match_finite_differences(case, x64):
     rng = np.random.default_rng(2)

@@ -27,12 +27,13 @@ def rms(error):
     return float(np.sqrt(np.mean(np.square(error))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [TRUTH.shape, (TRUTH.size,)])
 def test_an_offset_moves_no_weight(shape):
     y = (TRUTH + 0.1 * noise()).reshape(shape)
     plain, raised = denoise(y), denoise(y + 100)
     assert_allclose(raised.weight, plain.weight, rtol=0.03)
-    assert_allclose(raised.x - 100, plain.x, atol=0.005)
+    assert rms(raised.x - 100 - plain.x) < 0.003  # 3% of the noise, as for the weight
 
 
 def test_a_few_hot_pixels_do_not_wipe_out_the_picture():
@@ -41,6 +42,7 @@ def test_a_few_hot_pixels_do_not_wipe_out_the_picture():
     assert rms((denoise(y).x - TRUTH)[abs(y) < 10]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("useless", [1, 10])
 def test_features_in_a_large_unit_do_not_wipe_out_the_signal(useless):
     A, x = noise((150, 30)), np.float32(np.arange(30) >= 26)
@@ -50,12 +52,14 @@ def test_features_in_a_large_unit_do_not_wipe_out_the_signal(useless):
     assert sol.success and rms(A @ (sol.x - x)) < 0.06
 
 
+@pytest.mark.slow
 def test_long_flat_stretches_get_a_high_weight():
     truth = np.repeat(np.float32([1, 0, 0.6]), 1500)
     sol = denoise(truth + noise(truth.shape))
     assert sol.weight > 16 and rms(sol.x - truth) < 0.075
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bits", "counts"])
 def test_the_weight_suits_bits_and_few_counts(kind):
     rng, frames = np.random.default_rng(4), np.ones((10, 1, 1), "f4")
@@ -75,6 +79,7 @@ def test_the_weight_suits_bits_and_few_counts(kind):
     assert sol.success and rms(sol.x - TRUTH) < 1.2 * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.05, 0.25])
 def test_salt_and_pepper_on_exact_pixels(share):
     rng, truth = np.random.default_rng(2), TRUTH + np.float32(0.08 * np.sin(25 * DOWN * ACROSS))

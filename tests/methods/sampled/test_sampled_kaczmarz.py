@@ -43,6 +43,7 @@ def least_squares(A, y):
     return np.linalg.lstsq(A.reshape(-1, N), y.ravel())[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lam", "truth", "noise"), [(2, DENSE, 0), (0, DENSE, 0.1), (2, SPARSE, 0.1)]
 )
@@ -58,6 +59,7 @@ def test_it_follows_numpy_step_by_step(lam, truth, noise):
     assert sol.passes == pytest.approx(len(moves) / 21 + len(history.metric) - len(moves))
 
 
+@pytest.mark.slow
 def test_it_reaches_the_root_of_abnbk_a():
     """With more unknowns than independent equations, only the mirror singles a root out."""
     wide = A[..., :12] @ A[:2].reshape(-1, N)[:12]
@@ -68,6 +70,7 @@ def test_it_reaches_the_root_of_abnbk_a():
     assert theirs.passes == theirs.steps + 1 > 4 * ours.passes
 
 
+@pytest.mark.slow
 def test_a_plateau_among_few_equations_is_not_taken_for_noise():
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -91,6 +94,7 @@ def test_a_far_start_does_not_loosen_the_tolerance():
     assert sol.success and norm(sol.x - DENSE) < 1e-4 * norm(DENSE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weak", [0, 6])
 def test_it_settles_near_least_squares(weak):
     """Blocks that hold next to nothing but noise ask for huge steps."""
@@ -119,6 +123,7 @@ def test_a_start_at_the_root_or_short_of_it_carries_on():
         start = np.asarray(sol.dual)
 
 
+@pytest.mark.slow
 def test_sigma_weighs_the_blocks_and_ignores_equations():
     sigma = np.where(np.arange(BLOCKS) % 21 < 7, 1.0, 0.05)[:, None] * np.ones(ROWS)
     y = A @ DENSE + sigma * NOISE
@@ -131,6 +136,7 @@ def test_sigma_weighs_the_blocks_and_ignores_equations():
     assert sol.residual_norm == pytest.approx(np.nansum((A @ sol.x - y) ** 2) ** 0.5)
 
 
+@pytest.mark.slow
 def test_poisson_counts_in_the_rows_of_phase_retrieval():
     rows = A.reshape(-1, N)
     counts = np.random.default_rng(1).poisson((rows @ DENSE) ** 2).astype(float)
@@ -143,6 +149,7 @@ def test_poisson_counts_in_the_rows_of_phase_retrieval():
     assert norm(x - best) < 0.5 * norm(best - DENSE) < 0.05 * norm(DENSE)
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_quadratic_are_not_copied():
     problem, truth = bkjax.datasets.gaussian_quadratic(jax.random.key(0), 800, 40, 0.1)
     solve = jax.jit(lambda problem: bkjax.solve(problem, method=SAMPLED))
@@ -152,6 +159,7 @@ def test_the_rows_of_a_quadratic_are_not_copied():
     assert compiled.memory_analysis().temp_size_in_bytes < problem.slabs.nbytes / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_it_does_not_settle_while_x_drifts_under_the_noise(seed):
     """F barely sees three directions, along which x has a long way to go."""
@@ -165,6 +173,7 @@ def test_it_does_not_settle_while_x_drifts_under_the_noise(seed):
     assert sol.status == Status.FITTED and norm(sol.x - truth) < 2 * norm(best - truth)
 
 
+@pytest.mark.slow
 def test_total_variation_finds_steps_from_few_equations():
     few, truth = A[:6, :2], np.repeat([0.0, 1.0], N // 2)
     options = {"mirror": bkjax.TotalVariation(0, 1), "rtol": 1e-3, "history": False}
@@ -172,6 +181,7 @@ def test_total_variation_finds_steps_from_few_equations():
     assert sol.success and norm(sol.x - truth) < 0.02 * norm(truth)
 
 
+@pytest.mark.slow
 def test_the_default_needs_no_lam():
     problem = lambda truth: bkjax.Blocks(linear, (A, A @ truth))
     for truth in 1e-6 * SPARSE, 1e6 * SPARSE, DENSE:

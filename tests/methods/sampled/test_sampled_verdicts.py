@@ -38,6 +38,7 @@ def excess(A, y, x):
     return (norm(A @ np.asarray(x, float) - y) ** 2 / least - 1) * y.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("method", [None, bkjax.SampledKaczmarz()], ids=["default", "named"])
@@ -58,6 +59,7 @@ def test_a_root_is_one_to_the_defaults_tolerance(change, x64):
     assert norm(sol.x - x) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e3, 1e6, 1e9])
 def test_a_small_instrument_is_not_overlooked_in_float32(unit):
     A, _, x = draw(CHANGES["none"], np.float32)
@@ -68,6 +70,7 @@ def test_a_small_instrument_is_not_overlooked_in_float32(unit):
     assert not sol.success or norm(sol.x - x) < 1e-3 * norm(x)
 
 
+@pytest.mark.slow
 def test_a_file_and_bounds_get_the_same_test(tmp_path, x64):
     A, y, _ = draw(CHANGES["units of x"], float)
     np.save(tmp_path / "A.npy", A)
@@ -86,6 +89,7 @@ def test_running_out_of_steps_is_never_a_false_success(x64):
         assert sol.status == Status.MAX_STEPS or excess(A, y, sol.x) < 18 / 2
 
 
+@pytest.mark.slow
 def test_a_blur_stops_at_its_noise_and_a_well_posed_problem_is_fitted():
     rng, t = np.random.default_rng(0), np.arange(300)
     x, noise = np.float32(2 + np.sin(t / 20)), 0.02 * rng.standard_normal(600, "f")
