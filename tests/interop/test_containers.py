@@ -106,7 +106,7 @@ MEMBERS = """
 """
 
 
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Comparing two sparse")
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Comparing.* sparse")
 @pytest.mark.parametrize("kind", [sp.csc_array, sp.csr_matrix])
 def test_beside_a_product_with_x_every_member_is_scipys(kind):
     for text in MEMBERS.split(";"):

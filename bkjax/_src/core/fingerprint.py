@@ -87,7 +87,8 @@ def _settings(equation: Any) -> dict[str, Any]:
         return dict(equation.params)
     if _kind(equation) not in _TRANSFORMS:  # what the object's own equality reads
         return inner.params | {"_prim": (type(inner), inner.in_tree)}
-    return inner.params | {"traced": inner.traced.jaxpr, "num_consts": len(inner.in_avals[0])}
+    closed_over = inner.in_avals[0] if _TRANSFORMS[_kind(equation)] is _forward else ()
+    return inner.params | {"traced": inner.traced.jaxpr, "num_consts": len(closed_over)}
 
 
 def _is_program(value: Any) -> bool:
