@@ -23,31 +23,12 @@ def pruned(task: Task, record: Record) -> Start:
     return Start(record.shrunk.pruned, record.shrunk.forecast < jnp.inf)
 
 
-def again(task: Task, record: Record, restart: Restart) -> Start:
-    """At first: a fit of every entry, to prune it, or the first start, now in one unit."""
-    whole = task.whole.entries
-    is_full = (record.best.fit.entries(task) == whole) & (whole <= most_entries(task))
-    is_useful = (restart.number == 0) & (is_full | restart.scaling.has_units)
-    return Start(jnp.where(is_full, record.point, record.initial.start), is_useful, np.False_)
-
-
 def negated(task: Task, record: Record, restart: Restart) -> Start | None:
     """Minus the best point. Where F is nearly even, the root's mirror image is a deep minimum."""
     if not task.may_be_sparse or task.system.problem.up_to_phase or task.coordinates.is_bounded:
         return None
     is_useful = task.is_sparse & record.best.score.is_convincing
     return Start(jnp.where(task.penalised, -1, 1) * record.point, is_useful, np.False_)
-
-
-def halved(task: Task, record: Record, restart: Restart) -> Start | None:
-    """The best point, less a random half of its entries."""
-    if not task.may_be_sparse:
-        return None
-    coin = draw(task, record.evaluations, task.n)
-    if task.coordinates.is_grouped:  # one for each group, from the late digits of its norm
-        coin = jnp.sin(1e3 * task.coordinates.magnitude(coin))
-    point = jnp.where((coin > 0) | ~task.penalised, record.point, 0)
-    return Start(point, record.best.fit.entries(task) > 1, np.False_)
 
 
 def suggested(task: Task, record: Record, restart: Restart) -> Start | None:
