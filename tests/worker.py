@@ -41,6 +41,15 @@ def study_of_objects(folder):
     return bkjax.sweep(draw, 3, 1, grid, folder, mirror=mirror, max_steps=2, progress=False)
 
 
+def study_of_fits(folder, count=1):
+    """The study in the folder that 0.3.0 wrote. Its classes have gained fields since."""
+    methods = [bkjax.Kaczmarz(bkjax.Cyclic()), bkjax.ProximalGradient(0.1)]
+    mirrors = {"simplex": bkjax.Simplex(), "edges": bkjax.TotalVariation()}
+    draw = lambda key, tag: make(key, 0.1)
+    grid = {"method": methods, "tag": [mirrors]}
+    return bkjax.sweep(draw, 3, count, grid, folder, max_steps=2, progress=False)
+
+
 def study_and_solve(folder, mesh):
     problem = bkjax.Quadratic(*reference.quadratic_data(0, dtype=np.float32)[:3], mesh=mesh)
     together = study(None, mesh=mesh, schedule="vmap", grid={"sparsity": [0.1], "delta": [1.0]})

@@ -270,6 +270,17 @@ def test_saved_studies_of_methods_and_mirrors_outlast_upgrades(name, tmp_path, s
     assert len(worker.study_of_objects(folder).results) == 4 and solved == []
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*finished cells")
+def test_a_folder_from_0_3_0_is_extended_and_keeps_its_trials(tmp_path, solved):
+    folder = shutil.copytree(DATA / "sweep-format-2-fits", tmp_path / "copy")
+    before = contents(folder)
+    worker.study_of_fits(folder, count=2)
+    assert solved == [(1, 1)] * 2
+    for name in "cell-00000.csv", "cell-00001.csv":
+        assert contents(folder)[name].startswith(before[name])
+
+
 def test_descriptions_tell_settings_apart():
     schedule = lambda end: bkjax.abnbk_a(optax.linear_schedule(1.5, end, 10))
     values = [bkjax.abnbk_a(), bkjax.abnbk_a(1.0), bkjax.abnbk_c(1.3), schedule(1), schedule(0.5)]
