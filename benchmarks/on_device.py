@@ -63,6 +63,7 @@ def main() -> None:
         times = *map(duration, (first, seconds, cpu_seconds)), f"{cpu_seconds / seconds:.3g}"
         verdict = ("yes" if should_be else "both fail") if agrees else "**no**"
         rows.append([title, name, *times, f"{difference:.0e}", verdict])
+        print(*rows[-1], sep=" | ", flush=True)  # a whole run takes minutes
         jax.clear_caches()
     header = ["first call", "solve", "on the CPU", "speed-up", "difference", "agree"]
     report.table("on-device", [device.device_kind, "method", *header], rows)

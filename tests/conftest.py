@@ -14,6 +14,7 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_traceback_in_locations_limit", 0)  # which take a third of the lowering
 gc.disable()  # tracing makes many objects, and next to no cycles; each test ends with a collection
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in parallel workers, its threads only wait on each other
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # so that those workers can share one GPU
 _OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)  # later releases have only the slower ones
 if _OLD_EMITTERS:
     # Splitting a program for parallel compiling only adds work when every core has its own worker.

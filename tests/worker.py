@@ -103,6 +103,7 @@ def two_processes(job, folder):
         address = f"127.0.0.1:{free.getsockname()[1]}"
     # A proxy would get between the two processes.
     environment = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
+    environment["JAX_PLATFORMS"] = "cpu"  # since two ranks cannot share a GPU
     command, lines = [sys.executable, "-m", "tests.worker", job, str(folder), address], []
     workers = [
         subprocess.Popen([*command, rank], stdout=subprocess.PIPE, env=environment, cwd=ROOT)

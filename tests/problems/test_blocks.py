@@ -21,6 +21,7 @@ import bkjax
 from bkjax._src.interop import disk
 from bkjax._src.solver import streamed
 from tests import worker
+from tests.devices import make_mesh
 from tests.worker import block_data, linear_block
 
 DATA, TRUTH = block_data()
@@ -204,7 +205,7 @@ def test_only_a_bare_sampled_solve_reads_files(mapped):
 
 
 def test_a_solve_can_be_traced_while_the_mesh_is_set():
-    with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("a", "b"))):
+    with jax.set_mesh(mesh := make_mesh((2, 2), ("a", "b"))):
         problem = bkjax.Blocks(linear_block, DATA, mesh=mesh)
         shapes = jax.eval_shape(
             lambda problem: bkjax.solve(problem, jnp.zeros(12), **OPTIONS), problem
@@ -214,7 +215,7 @@ def test_a_solve_can_be_traced_while_the_mesh_is_set():
 
 def test_a_mesh_must_divide_the_blocks():
     with pytest.raises(ValueError, match="3 devices, which must divide the 40 blocks"):
-        bkjax.Blocks(linear_block, DATA, mesh=jax.make_mesh((3,), ("d",)))
+        bkjax.Blocks(linear_block, DATA, mesh=make_mesh((3,), ("d",)))
 
 
 @pytest.mark.slow

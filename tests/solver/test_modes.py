@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from tests import reference
+from tests.devices import make_mesh
 
 A, EXACT, X = reference.linear_data(0, 24, 12, 2)
 SIGMA = 1e-3
@@ -41,7 +42,7 @@ MAY_CHECK = jax.__version_info__ < (0, 12)  # the variance of values, with a sol
 
 
 def in_shard_map(function, check=MAY_CHECK):
-    mesh = jax.make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+    mesh = make_mesh((2,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
     each = lambda rows: jax.tree.map(lambda leaf: leaf[None], function(rows[0]))
     return jax.shard_map(
         each, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"), check_vma=check

@@ -19,6 +19,7 @@ from bkjax._src.solver.bare import Pace
 from bkjax._src.studies import devices, lanes, turns
 from bkjax._src.studies.study import study_of
 from tests import reference, worker
+from tests.devices import make_mesh
 from tests.solver.test_transformations import assert_ready_for_gpu
 
 key, method = jax.random.key(7), bkjax.abnbk_a()
@@ -32,7 +33,7 @@ def make(key):
 
 
 def mesh():
-    return jax.make_mesh((2, 2), ("a", "b"))
+    return make_mesh((2, 2), ("a", "b"))
 
 
 @jax.jit
@@ -291,7 +292,7 @@ def test_trials_work_after_set_mesh():
             )
         assert shared.rate() == 1
         with pytest.raises(ValueError, match="other devices"):
-            bkjax.trials(make, key, 5, mesh=jax.make_mesh((2,), ("a",)), **options)
+            bkjax.trials(make, key, 5, mesh=make_mesh((2,), ("a",)), **options)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import bkjax
 from tests import reference
+from tests.devices import make_mesh
 
 W, B = np.arange(-8, 8, dtype=np.float32).reshape(4, 4) / 4, np.ones(4, np.float32)
 PARAMS = {"w": W, "b": B}
@@ -77,7 +78,7 @@ def test_every_form_of_lam(form):
 @pytest.mark.parametrize("axes", ["set", "explicit", "automatic"])
 def test_sharded_parameters_stay_sharded(axes, flat):
     kind = AxisType.Auto if axes == "automatic" else AxisType.Explicit
-    mesh = jax.make_mesh((4,), ("d",), (kind,))
+    mesh = make_mesh((4,), ("d",), (kind,))
     split = NamedSharding(mesh, PartitionSpec(None, "d"))
     optimiser = sparse(np.full(20, 0.5, np.float32) if flat else 0.5)
     with jax.set_mesh(mesh) if axes == "set" else contextlib.nullcontext():
