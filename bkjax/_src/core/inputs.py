@@ -133,8 +133,9 @@ def finite_as(array: Any, dtype: np.dtype, name: str) -> Any:
         if isinstance(array, np.ndarray):  # a copy, since its owner may change the original
             converted = aligned_empty(array.shape, dtype)
             np.copyto(converted, array, casting="unsafe")
-        else:
-            converted = array.astype(dtype)
+        else:  # JAX's `astype` is slow even where it has nothing to do
+            is_ready = array.dtype == dtype and not jax.typeof(array).weak_type
+            converted = array if is_ready else array.astype(dtype)
     if is_known(converted) and array.dtype != dtype and not np.isfinite(converted).all():
         raise ValueError(f"{name} is too large for {converted.dtype}; {_RESCALE}")
     return converted
@@ -148,7 +149,7 @@ def require_visible(array: Any, dtype: np.dtype, name: str) -> None:
 
 def require_finite(array: Any, name: str) -> None:
     """Raise if `array` is known to hold NaN or inf."""
-    if is_known(array) and not np.isfinite(array).all():
+    if is_known(array) and not np.isfinite(np.asarray(array)).all():
         raise ValueError(f"{name} contains NaN or inf; remove or replace those entries")
 
 
