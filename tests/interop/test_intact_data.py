@@ -150,7 +150,9 @@ def test_the_distance_keeps_its_digits_near_the_solution(mirror):
         assert found == pytest.approx(float(exact), rel=0.01)
 
 
-def test_every_product_asks_for_full_precision():
+def test_every_product_asks_a_gpu_for_full_precision(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
     class Linear(bkjax.Problem):
         y: jax.Array
 

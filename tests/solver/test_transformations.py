@@ -4,6 +4,7 @@ import functools
 import gc
 import re
 import weakref
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -148,7 +149,8 @@ def test_the_tensor_is_an_argument_and_is_never_copied(method, optimised):
 def assert_ready_for_gpu(function, *arguments):
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
-    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    with mock.patch("jax.default_backend", lambda: "gpu"):
+        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert "stablehlo.while" in text and "callback" not in text
     assert products and all("HIGHEST" in product for product in products)
@@ -163,6 +165,17 @@ def assert_ready_for_gpu(function, *arguments):
 )
 def test_methods_lower_for_cuda(method):
     assert_ready_for_gpu(functools.partial(bkjax.solve, method=method), bkjax.Quadratic(A, b, c))
+
+
+def test_a_cpu_is_asked_for_full_precision_only_where_that_is_free_or_the_user_says_so():
+    def asking():
+        solve = lambda c: bkjax.solve(bkjax.Quadratic(A, b, c), method=bkjax.abnbk_a()).x
+        text = jax.export.export(jax.jit(solve), platforms=["cuda"])(c).mlir_module()
+        return {"HIGHEST" in product for product in re.findall(r"stablehlo.dot_general.*", text)}
+
+    assert asking() == {jax.__version_info__ < (0, 12, 2) or jax.default_backend() != "cpu"}
+    with jax.default_matmul_precision("highest"):
+        assert asking() == {True}
 
 
 def differentiated_fit(A, y):

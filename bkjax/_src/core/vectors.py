@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import across_meshes
+from bkjax._src.core.precision import highest
 
 # Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
 SHORT = 4096
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 def dot(a: Any, b: Any) -> Array:
     """`a @ b` at full precision: GPUs otherwise multiply float32 as TF32."""
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(a, b, precision=highest())
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import replace, static
+from bkjax._src.core.precision import highest
 from bkjax._src.core.vectors import take
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Shrinkage
@@ -129,4 +130,4 @@ def _merge(x: Array, order: int) -> Array:
 
 
 def _combine(weights: np.ndarray, windows: Array) -> Array:
-    return jnp.tensordot(weights.astype(windows.dtype), windows, 1, precision="highest")
+    return jnp.tensordot(weights.astype(windows.dtype), windows, 1, precision=highest())

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.buffers import aligned_empty
 from bkjax._src.core.inputs import require_finite
+from bkjax._src.core.precision import highest
 from bkjax._src.core.vectors import dot, take
 from bkjax._src.core.waits import WAIT_BYTES
 
@@ -104,7 +105,7 @@ def add_by_support(
 
 
 def _product(slabs: Array, x: Array) -> Array:
-    return jnp.tensordot(x, slabs, axes=1, precision="highest")
+    return jnp.tensordot(x, slabs, axes=1, precision=highest())
 
 
 def _entry(array: Array, index: Array) -> Array:
