@@ -7,7 +7,7 @@ a choice of support stakes much on entries that barely show, and shrinking all p
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status, is_success
 from bkjax._src.core.vectors import choose, norms, sums
@@ -48,12 +48,11 @@ class Shrunk(NamedTuple):
     fit: Fit
     penalised: Penalised
     status: Array
-    pruned: Array  # its largest entries, as a start for choosing a support
 
     @classmethod
     def none(cls, task: Task, like: Penalised) -> "Shrunk":
         point = jnp.zeros(task.n, task.dtype)
-        return cls(Fit.none(task, point), like.unused(), jnp.int32(RUNNING), point)
+        return cls(Fit.none(task, point), like.unused(), jnp.int32(RUNNING))
 
     @classmethod
     def of(cls, task: Task, attempt: Attempt, iterate: Result) -> "Shrunk":
@@ -73,12 +72,7 @@ class Shrunk(NamedTuple):
             is_compressible=is_compressible,
             is_linear=_is_linear(task, attempt.start, point, model.residual),
         )
-        kept = max(
-            min(task.m // 2, task.n // 2, capacity(task) - 1 if capacity(task) else task.n), 1
-        )
-        cut = lax.top_k(sizes.astype("float32"), kept)[0][-1]
-        pruned = jnp.where((sizes > jnp.maximum(cut, error)) | ~task.penalised, point, 0)
-        return cls(fit, end, iterate.status, pruned)
+        return cls(fit, end, iterate.status)
 
     @property
     def forecast(self) -> Array:
@@ -110,11 +104,7 @@ class Shrunk(NamedTuple):
         """Whether it is no false minimum."""
         return self.is_convincing(task) | self.fit.is_linear
 
-    def outdoes(
-        self,
-        task: Task,
-        best: Scored,
-    ) -> Array:
+    def outdoes(self, task: Task, best: Scored) -> Array:
         """Whether it should be the answer, in place of the best fit without a penalty.
 
         No equations were held out from that one, so its forecast is known only within limits. At

@@ -31,7 +31,7 @@ from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_lo
 from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
 from bkjax._src.methods.starts.ill_posed import if_ill_posed
 from bkjax._src.methods.starts.least_median import least_median
-from bkjax._src.methods.starts.points import dense, pruned, telling
+from bkjax._src.methods.starts.points import dense, telling
 from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import needs_penalty
@@ -103,7 +103,7 @@ class KaczmarzNewton(Composite):
 
         # No zeros are asked for, or the start has few: fit every entry, from the start.
         if task.may_start_dense:
-            s.attempt(newton, s.record.point, when=s.best.starts_dense, share=s.best.trust)
+            s.attempt(newton, s.record.point, when=s.best.starts_dense)
             if not task.is_fit:  # once more, with other weights for the rows or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
                 wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}
@@ -114,7 +114,7 @@ class KaczmarzNewton(Composite):
 
         if task.may_be_sparse:
             # Choose a support greedily.
-            s.attempt(stepwise, s.record.point, when=s.best.wants_zeros, share=s.best.trust)
+            s.attempt(stepwise, s.record.point, when=s.best.wants_zeros)
             if task.is_robust:
                 s.attempt(stepwise, when=s.best.is_in_doubt, anneals=True)
                 s.attempt(stepwise, least_median, when=s.best.wants_zeros)
@@ -137,9 +137,6 @@ class KaczmarzNewton(Composite):
                 s.attempt(stepwise, basis_pursuit, when=s.best.has_failed_greed)
             if task.may_shrink and not task.is_picture:
                 s.attempt(penalised, when=s.best.needs_penalty, share=1 / 2)
-            if task.may_shrink:
-                is_unclear = s.best.is_compressible & ~s.best.is_convincing
-                s.attempt(stepwise, pruned, when=s.best.is_in_doubt | is_unclear)
 
             # Search from other starts.
             starts, is_open = SPARSE_STARTS, s.best.is_in_doubt

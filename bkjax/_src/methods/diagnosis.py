@@ -20,7 +20,6 @@ from bkjax._src.methods.task import Task
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
 _MANY = 256  # unknowns: from here on they are likely a picture or a field, and not parameters
-_GUESSED = 1 / 4  # of the steps, for a problem's own start, from which dense fits may only crawl
 _EXACT = 1e-3  # of the data: a forecast this small shows equations that hold but for the penalty
 _MISJUDGED = 2.0  # a stated noise may be too small by this factor, and the fit still be right
 
@@ -64,7 +63,6 @@ class Diagnosis(NamedTuple):
     # Of the start:
     is_sparse: Any  # the mirror asks for zeros
     starts_dense: Any  # the mirror or the start says that the solution has few
-    trust: Any  # the share of the steps that it is worth
     # Of the best fit:
     is_solved: Any
     is_linear: Any
@@ -115,11 +113,9 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
     is_correlated = task.m >= task.n and criterion.is_correlated(weighted)
     has_failed = _has_failed(task, record, wants_root, wants_zeros)
     is_roomy = is_in_doubt & ~best.leaves_nothing & ~is_enough & (task.cap >= task.n)
-    is_guessed = task.is_sparse & ~_is_own(task, initial) & (task.m >= task.n)
     diagnosis = Diagnosis(
         is_sparse=task.is_sparse,
         starts_dense=is_dense,
-        trust=jnp.where(is_guessed, _GUESSED, 1).astype("float32"),
         is_solved=fit.is_solved,
         is_linear=is_linear,
         is_convincing=score.is_convincing,

@@ -17,12 +17,6 @@ def telling(task: Task, record: Record) -> Start:
     return Start(jnp.where(record.initial.is_given | is_own, record.initial.start, record.point))
 
 
-def pruned(task: Task, record: Record) -> Start:
-    """The largest entries of the fit with a penalty."""
-    assert record.shrunk is not None
-    return Start(record.shrunk.pruned, record.shrunk.forecast < jnp.inf)
-
-
 def negated(task: Task, record: Record, restart: Restart) -> Start | None:
     """Minus the best point. Where F is nearly even, the root's mirror image is a deep minimum."""
     if not task.may_be_sparse or task.system.problem.up_to_phase or task.coordinates.is_bounded:
