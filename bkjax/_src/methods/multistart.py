@@ -20,7 +20,7 @@ from bkjax._src.methods.record import Record
 from bkjax._src.methods.starts.base import MOST_STEPS, Restart, Start
 from bkjax._src.methods.starts.bregman import bregman
 from bkjax._src.methods.starts.messages import message_passing
-from bkjax._src.methods.starts.points import negated, scattered, suggested
+from bkjax._src.methods.starts.points import halved, negated, scattered, suggested
 from bkjax._src.methods.starts.propagation import propagation
 from bkjax._src.methods.starts.scaling import Scaling, find_scaling
 from bkjax._src.methods.task import Task
@@ -28,7 +28,7 @@ from bkjax._src.methods.task import Task
 Starts = Sequence[Callable[..., Start | None]]
 DENSE_STARTS: Starts = suggested, scattered
 """For a method that fits every entry."""
-SPARSE_STARTS: Starts = negated, message_passing, suggested, propagation, bregman
+SPARSE_STARTS: Starts = negated, message_passing, suggested, halved, propagation, bregman
 """For one that chooses a support. A search takes them in turn."""
 
 _RESERVE = 100  # steps for finishing the best fit, or a quarter of those left if that is less

@@ -25,6 +25,17 @@ def negated(task: Task, record: Record, restart: Restart) -> Start | None:
     return Start(jnp.where(task.penalised, -1, 1) * record.point, is_useful, np.False_)
 
 
+def halved(task: Task, record: Record, restart: Restart) -> Start | None:
+    """The best point, less a random half of its entries. Where columns are alike, few are wrong."""
+    if not task.may_be_sparse:
+        return None
+    coin = draw(task, record.evaluations, task.n)
+    if task.coordinates.is_grouped:  # one for each group, from the late digits of its norm
+        coin = jnp.sin(1e3 * task.coordinates.magnitude(coin))
+    point = jnp.where((coin > 0) | ~task.penalised, record.point, 0)
+    return Start(point, record.best.fit.entries(task) > 1, np.False_)
+
+
 def suggested(task: Task, record: Record, restart: Restart) -> Start | None:
     """The problem's own starts in order, and between them, mixtures of two of the early ones."""
     if not offers_starts(task):
