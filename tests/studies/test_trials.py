@@ -87,7 +87,7 @@ def make_noisy_or_exact(key):
 
 
 @pytest.mark.slow
-def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations):
+def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilations, monkeypatch):
     options = {"max_steps": 40, "mirror": bkjax.Euclidean()}  # whose search compiles soonest
     run = functools.partial(bkjax.trials, make_noisy_or_exact, key, 6, **options)
     results = []
@@ -99,12 +99,14 @@ def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilation
         with compilations() as again:
             run(schedule=schedule, atol=0.0)
         assert easy and len(hard) == 1 and not again
-    in_turn, together = results
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # which searches side by side
+    in_turn, *others = *results, run(schedule="vmap", atol=0.0)
     is_noisy = [jax.random.uniform(jax.random.fold_in(key, i)) < 0.4 for i in range(6)]
     assert 1 < np.sum(is_noisy) < 6
     assert_array_equal(in_turn.success, np.logical_not(is_noisy))
-    assert_array_equal(in_turn.status, together.status)
-    assert_allclose(in_turn.error, together.error, atol=1e-5)
+    for other in others:
+        assert_array_equal(in_turn.status, other.status)
+        assert_allclose(in_turn.error, other.error, atol=1e-5)
     assert in_turn.error.max() < 0.02
 
 

@@ -56,6 +56,8 @@ class SideBySide:
         pool, blocked = self._drain(study, pool, lanes, narrows=not study.anatomy.is_composite)
         if blocked:
             width = lanes if blocked > lanes // _SHRINK else lanes // _SHRINK
+            if jax.default_backend() == "cpu":  # which pays in full for each lane that waits
+                width = 1
             pool, _ = self._drain(replace(study, is_brief=False), pool, width, narrows=False)
         return gathered(study, pool.scores)
 
