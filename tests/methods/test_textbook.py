@@ -33,6 +33,13 @@ def test_directions_of_arrival(x64):
 
 
 @pytest.mark.slow
+def test_close_directions_are_found_by_mending_part_of_the_best_fit(x64):
+    """Greed misplaces a source in each of these, and so do most starts from afar."""
+    cases = [neighbours.directions(np.random.default_rng(s)) for s in (5012, 5013, 5015, 5018)]
+    assert sum(case.is_right(np.asarray(case.solve().x)) for case in cases) >= 3
+
+
+@pytest.mark.slow
 def test_a_dense_root_of_fourier_magnitudes_neither_ends_the_search_nor_is_identified(x64):
     cases = [neighbours.fourier_magnitudes(np.random.default_rng(s), 32, 4) for s in range(6)]
     assert sum(case.is_right(np.asarray(case.solve().x)) for case in cases) >= 5
