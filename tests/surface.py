@@ -27,7 +27,8 @@ INTERNAL = {
         *("absent", "closure", "explain_non_finite", "function", "is_on_disk", "read"),
         *("in_memory", "must_stay_on_disk", "unknowns", "without_data"),
     },
-    bkjax.TotalVariation: {"as_penalty"},
+    bkjax.ProximalGradient: {"chooses"},
+    bkjax.Mirror: {"as_penalty"},
 }
 
 
