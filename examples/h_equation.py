@@ -46,6 +46,8 @@ def main(n=100, count=10, picture="h_equation.png"):
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
     for ax, against in zip(axes, ["steps", "seconds"], strict=True):
         bkjax.plot.convergence(result, against=against, ax=ax).set_xscale("log")
+        ax.get_legend().remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(picture, dpi=90)
     return max(errors.max() for errors in result.error.values())
 
