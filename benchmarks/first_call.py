@@ -125,7 +125,7 @@ def column(
 ) -> dict[str, str]:
     # Each call is forked from a server that has imported the libraries and run nothing.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.harness", "benchmarks.rivals"])
+    context.set_forkserver_preload(["benchmarks.harness", rivals.__name__])
     pool = ProcessPoolExecutor(1, context, max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as scratch, pool:
         for number, array in enumerate(arrays):
