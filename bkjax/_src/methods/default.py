@@ -143,10 +143,6 @@ class KaczmarzNewton(Composite):
             if not is_wide and stepwise_fits_all:
                 starts, is_open = (dense, *starts), is_open | s.best.may_be_dense
             multistart(s, stepwise, starts, when=is_open, search=self.search)
-            if task.may_shrink and not task.is_picture:
-                # The false minima of a curved F look compressible too, so the search came first.
-                is_real = s.best.is_compressible & s.best.is_convincing & ~s.best.is_linear
-                s.attempt(penalised, s.record.point, when=is_real)
 
         # Nothing has served: any solution at all.
         if is_wide and task.may_be_sparse:

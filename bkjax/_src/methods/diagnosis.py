@@ -65,9 +65,7 @@ class Diagnosis(NamedTuple):
     starts_dense: Any  # the mirror or the start says that the solution has few
     # Of the best fit:
     is_solved: Any
-    is_linear: Any
     is_convincing: Any
-    is_compressible: Any  # many of its entries barely stand out
     is_shrunk: Any  # a fit with a penalty has shown that x is not sparse, and is the answer
     has_crossed_zero: Any  # the start looks like amounts, since none is negative, and the root not
     has_correlated_noise: Any
@@ -117,9 +115,7 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
         is_sparse=task.is_sparse,
         starts_dense=is_dense,
         is_solved=fit.is_solved,
-        is_linear=is_linear,
         is_convincing=score.is_convincing,
-        is_compressible=is_compressible,
         is_shrunk=is_shrunk & ~is_stalled,
         has_crossed_zero=wants_root & has_crossed_zero(fit, initial),
         has_correlated_noise=wants_zeros & is_linear & ~is_exact & is_correlated,
