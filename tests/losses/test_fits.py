@@ -128,6 +128,19 @@ def test_robust_sets_the_wrong_readings_aside():
         assert_allclose(errors_of(sol, A, y), errors, rtol=0.02, atol=1e-12)
 
 
+@pytest.mark.slow
+def test_robust_bears_a_third_of_wrong_readings_that_mostly_err_one_way():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        A, x, wrong = rng.standard_normal((100, 20)), rng.standard_normal(20), np.arange(100) < 35
+        errors = rng.uniform(10, 50, 100) * rng.choice([1, -1], 100, p=[0.8, 0.2])
+        y = A @ x + SIGMA * rng.standard_normal(100) + wrong * errors
+        options = {"loss": bkjax.Robust(), "mirror": bkjax.Euclidean()}
+        sol = bkjax.solve(reference.linear, np.zeros(20), args=(A, y), **options)
+        assert_array_equal(sol.outliers, wrong)
+        assert_allclose(sol.x, x, atol=SIGMA)
+
+
 def test_the_scale_of_robust_is_that_of_the_sound_readings():
     residual = 3 * stats.norm.ppf(np.linspace(0, 1, 2002)[1:-1])
     assert_allclose(bkjax.Robust().residual_scale(residual, 0), 3, rtol=0.005)
