@@ -86,10 +86,12 @@ def challenge(
     gain = jnp.where(is_kept(end), jnp.minimum(end.gain, promised), 0)
 
     # More digits are cheap where the model can be solved, and dear where it cannot.
-    harmless = jnp.where(step.is_exact, rtol**2, jnp.minimum(_UNSOLVED * rtol, HARMLESS))
-    unknowns = jnp.minimum(step.unknowns, equations)
+    rough, unknowns = jnp.minimum(_UNSOLVED * rtol, HARMLESS), jnp.minimum(step.unknowns, equations)
+    fine = jnp.where(step.is_exact, rtol**2, rough)
+    # After a slight step, no more is left to gain than what the model misjudged.
+    left = jnp.fmin(promised, jnp.abs(promised - end.gain))
 
-    def beats(gain: Array) -> Array:
+    def beats(gain: Array, harmless: Array) -> Array:
         single = jnp.minimum(step.single, gain) - doubt
         return is_beaten(gain - doubt, single, variance, unknowns, rounding, harmless)
 
@@ -98,8 +100,8 @@ def challenge(
         residual_norm=norms(jnp.where(is_kept(end), end.residual, residual))[0],
         gain=gain,
         turns=step.turns,
-        is_beaten=beats(gain + step.forgone),
-        is_minimum=step.is_exact & lasso.is_whole & ~beats(promised),
+        is_beaten=beats(gain + step.forgone, fine),
+        is_minimum=step.is_exact & lasso.is_whole & ~beats(promised, rough) & ~beats(left, fine),
         is_whole=lasso.is_whole,
     )
     return together(found)

@@ -18,12 +18,13 @@ class Scaling(NamedTuple):
     squares: Array  # of the columns' norms, as the loss weighs them
     shape: Array  # the greatest that each has been, relative to the mean of its leaf
     metric: Array
+    sample: Array  # the first probe's share of the squares, or −1
     curvature: Array  # when they were measured; 0 if they are yet to be
 
     @classmethod
     def none(cls, x: Array) -> "Scaling":
         zeros = jnp.zeros_like(x.real)
-        return cls(zeros, zeros, zeros, jnp.zeros((), zeros.dtype))
+        return cls(zeros, zeros, zeros, zeros - 1, jnp.zeros((), zeros.dtype))
 
     def is_stale(self, curvature: Array) -> Array:
         return jnp.abs(jnp.log(curvature) - jnp.log(self.curvature)) > math.log(_DRIFT)
@@ -35,11 +36,17 @@ class Scaling(NamedTuple):
         weights = objective.loss.weights(residual / scale)
         misfit = norm(objective.terms(residual, scale, True)[0])
 
-        def add_probe(salt: Array, total: Array) -> Array:
+        def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            salt, total, sample = carry
             noise = weights * hash_uniform((objective.m,), objective.dtype, salt)
-            return total + squares(jacobian.rmatvec(noise)) / _PROBES
+            share = squares(jacobian.rmatvec(noise)) / _PROBES
+            # If the first probe finds what it found before, J is the same, as for any linear F.
+            is_same = (salt == 0) & jnp.all(share == sample)
+            total = jnp.where(is_same, self.squares, total + share)
+            return jnp.where(is_same, _PROBES, salt + 1), total, jnp.where(salt == 0, share, sample)
 
-        columns = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(self.squares))
+        start = jnp.int32(0), jnp.zeros_like(self.squares), self.sample
+        _, columns, sample = lax.while_loop(lambda carry: carry[0] < _PROBES, probe, start)
         leaves = map(objective.system.layout.split, (columns, self.shape, x))
         parts = [_of_leaf(misfit, *leaf) for leaf in zip(*leaves, strict=True)]
         shape, mean, size = map(jnp.concatenate, zip(*parts, strict=True))
@@ -47,7 +54,7 @@ class Scaling(NamedTuple):
         metric = jnp.where(metric > 0, metric, jnp.where(mean > 0, mean, jnp.mean(mean)))
         metric = jnp.where((metric > 0) & (metric < jnp.inf), metric, 1)
         curvature = jnp.maximum(curvature * jnp.min(self.metric / metric), 1)
-        return Scaling(columns, shape, metric, curvature)
+        return Scaling(columns, shape, metric, sample, curvature)
 
 
 def _of_leaf(misfit: Array, columns: Array, shape: Array, x: Array) -> tuple[Array, Array, Array]:
