@@ -97,7 +97,7 @@ class Coordinates:
         return self.system.residual(self.decode(point))
 
     def linearize(self, point: Array) -> tuple[Array, Jacobian]:
-        residual, jacobian = self.system.linearize(self.decode(point), prefer_dense=True)
+        residual, jacobian = self.system.linearize(self.decode(point), products="many")
         if self.chart.decode is None and self.parts == 1:
             return residual, jacobian
         push = jax.linearize(self.decode, point)[1]

@@ -19,6 +19,7 @@ from bkjax._src.problems.jacobian import DenseJacobian, Jacobian, OperatorJacobi
 from bkjax._src.problems.split import take_blocks
 
 JacobianMode = Literal["auto", "jacfwd", "jacrev", "matrix-free"]
+Products = Literal["one", "some", "many"]
 
 
 class System:
@@ -97,11 +98,10 @@ class System:
         dtypes = (np.dtype(bool),) * len(self._outputs.dtypes)
         return dataclasses.replace(self._outputs, dtypes=dtypes).unflatten(marks)
 
-    def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
-        """The residual and the Jacobian at x.
+    def linearize(self, x: Array, *, products: Products = "some") -> tuple[Array, Jacobian]:
+        """The residual and the Jacobian at x, for so many `products` with J.
 
-        `prefer_dense` says that many products will follow, so that in the mode "auto" a small
-        Jacobian is worth forming.
+        For many, a small Jacobian is worth forming in the mode "auto".
         """
         mode = self.mode
         if mode == "auto":
@@ -110,13 +110,15 @@ class System:
                 return self._masked(*fast)
             if not self.has_reverse_mode:
                 mode = "jacfwd"
-            elif prefer_dense and self._is_small:
+            elif products == "many" and self._is_small:
                 mode = "jacfwd" if self._has_forward_mode else "jacrev"
         if mode == "jacfwd":
             return self._forward(x)
         residual, pullback = jax.vjp(self.residual, x)
 
         def push(change: Array) -> Array:
+            if products == "one" and self._has_forward_mode:  # the other way may copy F's data
+                return jax.jvp(self.residual, (x,), (change,))[1]
             # Transposing the VJP reuses its saved values, and serves a custom_vjp as well.
             return jax.vjp(pullback, jnp.zeros_like(residual))[1]((change,))[0]
 
@@ -216,8 +218,8 @@ class WeightedSystem(System):
         super().__init__(system.problem, system.layout, system.mode)
         self.factors, self.used = factors, system.used
 
-    def linearize(self, x: Array, *, prefer_dense: bool = False) -> tuple[Array, Jacobian]:
-        residual, jacobian = super().linearize(x, prefer_dense=prefer_dense)
+    def linearize(self, x: Array, *, products: Products = "some") -> tuple[Array, Jacobian]:
+        residual, jacobian = super().linearize(x, products=products)
         return self.factors * residual, jacobian.scale_rows(self.factors)
 
     def linearize_rows(self, x: Array, rows: Array, most: int) -> tuple[Array, Jacobian]:

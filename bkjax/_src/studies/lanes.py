@@ -132,7 +132,7 @@ def lanes_that_fit(study: Study, memory: int, wanted: int) -> int:
     def one_lane(study: Study) -> Any:
         own, common, run = study.draw(jnp.int32(0))
         call, x_true = study.recall(own, common)
-        _, jacobian = call.task().system.linearize(call.layout.flatten(x_true), prefer_dense=True)
+        _, jacobian = call.task().system.linearize(call.layout.flatten(x_true), products="many")
         matrix = jacobian.matrix if isinstance(jacobian, DenseJacobian) else None
         return own, run, blank_scores(study, 1), matrix
 

@@ -51,6 +51,16 @@ def test_a_fit_is_the_least_squares_one(change, dtype, method):
     assert not sol.success or excess(A, y, sol.x) < 18 / 2
 
 
+@pytest.mark.slow
+def test_an_f_without_forward_derivatives_gets_the_same_test(x64):
+    doubled = jax.custom_vjp(lambda x: 2 * x)
+    doubled.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+    A, y, _ = draw(CHANGES["large means"], float)
+    problem = bkjax.Blocks(lambda x, block: linear(doubled(x), block), (A, y))
+    sol = bkjax.solve(problem, np.zeros(18), loss=bkjax.Squared(), mirror=bkjax.Euclidean())
+    assert sol.status == Status.FITTED and excess(A, y, 2 * sol.x) < 18 / 2
+
+
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_a_root_is_one_to_the_defaults_tolerance(change, x64):
     A, y, x = draw(change, float, noise=0)

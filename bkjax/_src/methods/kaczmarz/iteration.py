@@ -26,6 +26,7 @@ from bkjax._src.methods.task import Task
 from bkjax._src.methods.verdict import RelativeTest
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.problems.system import Products
 
 
 class _Point(NamedTuple):
@@ -187,7 +188,8 @@ class Kaczmarz(Method):
         point, key, method = state.following, jax.random.fold_in(task.key, index), self
         if (ahead := state.ahead) is None:
             reads_rows = defines(self.select, "from_jacobian")
-            residual, jacobian = task.system.linearize(point.x, prefer_dense=reads_rows)
+            products: Products = "many" if reads_rows else "some"
+            residual, jacobian = task.system.linearize(point.x, products=products)
         else:
             rows = Rows(self.select, task)
             ahead = ahead if self._is_in_lull else rows.refilled(ahead, index)

@@ -117,7 +117,7 @@ class Reader:
         loss, counted = self._loss_of(rows), self._by_equation(counts)
 
         def evaluate(system: System) -> Reading:
-            residual, jacobian = system.linearize(site.x)
+            residual, jacobian = system.linearize(site.x, products="one")
             if residual.shape != counted.shape:
                 name = type(self.system.problem).__name__
                 raise TypeError(f"{name} has other equations than its rows; use bkjax.Blocks")
