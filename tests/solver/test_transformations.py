@@ -83,6 +83,17 @@ def test_a_whole_search_compiles_few_kernels():
     assert 300 < sum(text.count(" fusion(") for text in programs) < 500
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("m", [30, 200], ids=["wide", "tall"])
+def test_under_jit_no_attempt_works_ahead_of_its_condition(m):
+    A, y, _ = reference.linear_data(0, m, 40, 3, np.float32)
+    solve = jax.jit(lambda *data: bkjax.solve(reference.linear, jnp.zeros(40), args=data))
+    main = solve.lower(A, y).compile().as_text().split("\nENTRY ")[1].splitlines()
+    heavy = [line for line in main if re.search(r" (while|dot|custom-call|fft)\(", line)]
+    assert any("steps/while" in line for line in heavy)  # so the names tell where each came from
+    assert not [line for line in heavy if "while/body" in line]
+
+
 def test_equal_calls_are_equal_and_keys_matter():
     run = lambda key: bkjax.solve(bkjax.Quadratic(A, b, c), method=bkjax.nbk(), key=key).dual
     assert_array_equal(run(None), run(None))

@@ -144,16 +144,18 @@ class Attempts:
 
     def repeat(self, turn: Callable[[C], tuple[Any, C]], goes_on: Any, carry: C) -> C:
         """`goes_on, carry = turn(carry)`, for as long as it does and steps are left."""
-        outside = self._is_wanted, self.record
+        outside = self._is_wanted, self.record, self.call
 
         def test(state: tuple[Any, C, Record]) -> Array:
             return outside[0] & state[0] & (state[2].evaluations <= self.call.max_steps)
 
         def body(state: tuple[Any, C, Record]) -> tuple[Any, C, Record]:
+            # XLA would move what no turn changes ahead of the loop, and run it even for no turn.
+            state, self.call = lax.optimization_barrier((state, self.call))
             # Under `vmap`, a lane that only keeps the others company must not hold them up.
             self._is_wanted, self.record = test(state), state[2]
             state = *turn(state[1]), self.record
-            self._is_wanted, self.record = outside
+            self._is_wanted, self.record, self.call = outside
             return state
 
         _, carry, self.record = lax.while_loop(test, body, (goes_on, carry, self.record))
