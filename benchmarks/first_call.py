@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -148,6 +149,8 @@ def import_seconds(library: str) -> float:
 
 def main() -> None:
     report = Report(__doc__)
+    # pip leaves bytecode and uv does not. Let the first round write it, which no median then sees.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     rounds, everyone = 1 if report.quick else ROUNDS, list(ENTRANTS)
     # LSMR compiles for longer than Cholesky, and only a large solve can win that back.
     bare = [name for name in everyone if name != JITTED]
@@ -167,7 +170,8 @@ def main() -> None:
     columns = {title: column(title, *problem, rounds) for title, problem in problems.items()}
     lines = [[name, *(cells.get(name, "") for cells in columns.values())] for name in everyone]
     report.table("first-call", ["from raw arrays", *columns], lines)
-    seconds = [duration(import_seconds(library)) for library in LIBRARIES]
+    imports = [[import_seconds(library) for library in LIBRARIES] for _ in range(rounds)]
+    seconds = [duration(median) for median in np.median(imports, axis=0)]
     report.table("imports", [f"`import {library}`" for library in LIBRARIES], [seconds])
 
 
