@@ -11,8 +11,6 @@ from bkjax._src.losses.base import Loss
 from bkjax._src.losses.binomial import Binomial
 from bkjax._src.losses.normal import Robust, Squared
 from bkjax._src.losses.poisson import Poisson
-from bkjax._src.methods.base import Method
-from bkjax._src.methods.default import KaczmarzNewton
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.linearized import linearized_bregman
 from bkjax._src.methods.kaczmarz.momentum import Momentum
@@ -30,7 +28,6 @@ from bkjax._src.methods.kaczmarz.selection import (
 )
 from bkjax._src.methods.kaczmarz.steps import AdaptiveStep, ConstantStep, ExactStep, Step
 from bkjax._src.methods.kaczmarz.weights import GradientNormWeights, UniformWeights, Weights
-from bkjax._src.methods.multistart import Multistart
 from bkjax._src.methods.newton.levenberg_marquardt import LevenbergMarquardt
 from bkjax._src.methods.newton.stepwise import Stepwise
 from bkjax._src.methods.proximal.iteration import ProximalGradient
@@ -47,6 +44,9 @@ from bkjax._src.problems.blocks import Blocks
 from bkjax._src.problems.jacobian import DenseJacobian
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
+from bkjax._src.protocol.base import Method
+from bkjax._src.search.default import KaczmarzNewton
+from bkjax._src.search.multistart import Multistart
 from bkjax._src.solver.errors import standard_errors
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import bkjax
 from bkjax._src.cli.main import _parser
-from bkjax._src.methods.base import Method
+from bkjax._src.protocol.base import Method
 
 FOLDER = Path(__file__).parent / "data" / "surface"
 # What the solver calls on a method or a problem. The reference lists none of them.

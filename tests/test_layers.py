@@ -6,7 +6,10 @@ from pathlib import Path
 
 import bkjax
 
-LAYERS = "core", "interop", "mirrors losses problems", "methods", "solver", "studies", "cli"
+LAYERS = (
+    *("core", "interop", "mirrors losses problems", "protocol", "verdicts", "methods", "search"),
+    *("solver", "batches", "studies", "cli"),
+)
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names.split()}
 ROOT = Path(bkjax.__file__).parent / "_src"
 SOURCES = {
@@ -44,14 +47,3 @@ def test_no_underscore_method_is_called_from_another_package():
     for module, text in SOURCES.items():
         for name in set(re.findall(r"\.(_[a-z]\w*)\(", text)) & owners.keys():
             assert layer(module) in owners[name], f"{module} calls {name}"
-
-
-def test_no_method_knows_who_calls_it():
-    """Not even through another module: neither the search, nor the default, nor their state."""
-    callers = {f"methods.{name}" for name in ("default", "multistart", "attempts", "record")}
-    folders = "methods.kaczmarz.", "methods.newton.", "methods.proximal.", "methods.sampled."
-    reached = {module for module in SOURCES if module.startswith(folders)} | {"methods.plain"}
-    assert len(reached) > 20 and callers <= SOURCES.keys()
-    while more := {used for module in reached for used in imports(SOURCES[module])} - reached:
-        reached |= more
-    assert not reached & callers

@@ -12,17 +12,17 @@ from scipy import optimize
 import bkjax
 from bkjax._src.core.linear import conjugate_gradients
 from bkjax._src.core.vectors import together
-from bkjax._src.methods.criterion import Criterion, Score, Scored
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.newton import least_squares, subsets, sweep
 from bkjax._src.methods.newton.model import LinearModel, RowWeights
-from bkjax._src.methods.starts import propagation, scaling
-from bkjax._src.methods.task import Size
-from bkjax._src.methods.verdict import measure
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Size
+from bkjax._src.search.starts import propagation, scaling
 from bkjax._src.solver.solve import prepare
+from bkjax._src.verdicts.criterion import Criterion, Score, Scored
+from bkjax._src.verdicts.verdict import measure
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -14,7 +14,7 @@ from scipy import fft, optimize
 
 import bkjax
 from bkjax._src.core.vectors import norm
-from bkjax._src.methods.base import Method, Result
+from bkjax._src.protocol.base import Method, Result
 from tests import reference
 from tests.problems.test_structure import forward_only, reverse_only
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import bkjax
-from bkjax._src.methods.base import Method
+from bkjax._src.protocol.base import Method
 
 METHODS: dict[str, Callable[[], Method]] = {
     "nbk": bkjax.nbk,

@@ -13,9 +13,9 @@ import bkjax
 from bkjax._src.cli import demo
 from bkjax._src.cli.variables import BadInput
 from bkjax._src.core.module import replace, static
-from bkjax._src.methods.base import Method
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.split import Split
+from bkjax._src.protocol.base import Method
 
 # The demo's problem is too small to show what sampling is for.
 METHODS: dict[str, Callable[[], Method]] = demo.METHODS | {"sampled": bkjax.SampledKaczmarz}

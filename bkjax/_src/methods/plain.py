@@ -10,9 +10,9 @@ from jax import Array
 
 from bkjax._src.core.status import RUNNING
 from bkjax._src.core.vectors import all_finite, choose, norm
-from bkjax._src.methods.base import Method, Result
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import RelativeTest
+from bkjax._src.protocol.base import Method, Result
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import RelativeTest
 
 
 class _State(NamedTuple):

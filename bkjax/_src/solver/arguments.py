@@ -13,8 +13,6 @@ from bkjax._src.core.closure import Closure
 from bkjax._src.core.keys import as_key
 from bkjax._src.core.layout import Layout
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.base import Method
-from bkjax._src.methods.default import KaczmarzNewton
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import Parts, parts_of
 from bkjax._src.mirrors.shrinkage import Sparse
@@ -22,6 +20,8 @@ from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
+from bkjax._src.protocol.base import Method
+from bkjax._src.search.default import KaczmarzNewton
 from bkjax._src.solver.call import Call, Stop
 from bkjax._src.solver.progress import require_tqdm
 

@@ -18,8 +18,8 @@ from jax import Array, lax
 from bkjax._src.core.linear import TRIAL_TURNS, Linear, conjugate_gradients
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import dot
-from bkjax._src.methods.coordinates import Coordinates
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.coordinates import Coordinates
 from bkjax._src.solver import factors
 
 Pair = tuple[Array, Array]

@@ -20,9 +20,9 @@ from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.module import replace
 from bkjax._src.core.status import is_success
 from bkjax._src.core.vectors import strongly_typed
-from bkjax._src.methods.attempts import Attempts, Composite
-from bkjax._src.methods.base import Run
-from bkjax._src.methods.record import Record
+from bkjax._src.protocol.base import Run
+from bkjax._src.search.attempts import Attempts, Composite
+from bkjax._src.search.record import Record
 from bkjax._src.solver import composite
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.penalised import named_method

@@ -14,16 +14,16 @@ from bkjax._src.core.module import Module, Requirement, replace, satisfied, show
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import all_finite, norm, sums
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.base import HasTime, Method, Result, Run, first_status, iterate
-from bkjax._src.methods.fit import Fit
 from bkjax._src.methods.plain import tested
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.mirrors.parts import as_given
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import is_streamed
 from bkjax._src.problems.system import JacobianMode, System
+from bkjax._src.protocol.base import HasTime, Method, Result, Run, first_status, iterate
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.task import Task
 from bkjax._src.solver import history, progress
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution

@@ -9,11 +9,11 @@ from jax import Array
 from bkjax._src.core.module import replace
 from bkjax._src.core.status import RUNNING, Status, is_success
 from bkjax._src.core.vectors import strongly_typed
-from bkjax._src.methods.attempts import Attempts, Composite
-from bkjax._src.methods.base import Result, Run
-from bkjax._src.methods.diagnosis import Traits
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.record import Record
+from bkjax._src.protocol.base import Result, Run
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.search.attempts import Attempts, Composite
+from bkjax._src.search.diagnosis import Traits
+from bkjax._src.search.record import Record
 from bkjax._src.solver import history
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution

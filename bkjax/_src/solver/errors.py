@@ -14,9 +14,9 @@ from bkjax._src.core.module import satisfied
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.vectors import dot, norm
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.base import Problem
+from bkjax._src.protocol.task import Task
 from bkjax._src.solver import factors, tangent
 from bkjax._src.solver.bare import is_tracing
 from bkjax._src.solver.call import Call

@@ -9,8 +9,8 @@ from jax.scipy.linalg import solve_triangular
 
 from bkjax._src.core.linear import AFFORDABLE, CHEAP, qr_work
 from bkjax._src.core.vectors import divide, norm
-from bkjax._src.methods.coordinates import Coordinates
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.coordinates import Coordinates
 
 _MOST_ENTRIES = 2**26  # of an array of columns: 256 MB in float32
 _RIDGE = 8  # roundings: more than what is left of a column that depends on the others

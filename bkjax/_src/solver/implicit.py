@@ -23,12 +23,12 @@ from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import divide
-from bkjax._src.methods.base import Result
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
-from bkjax._src.methods.multistart import Multistart
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.base import Result
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.multistart import Multistart
 from bkjax._src.solver import tangent
 from bkjax._src.solver.augmented import Columns, Pair
 from bkjax._src.solver.call import Call

@@ -25,9 +25,9 @@ from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status, is_success
 from bkjax._src.core.vectors import choose
-from bkjax._src.methods.base import Penalised
 from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
+from bkjax._src.protocol.base import Penalised
 from bkjax._src.solver.call import Call
 
 _RTOL = 1e-6  # of the fit. At 1e-4, the derivative of a deblurring can still be far off

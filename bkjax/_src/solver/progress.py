@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from bkjax._src.methods.base import Result
+from bkjax._src.protocol.base import Result
 
 _bars: dict[int, Any] = {}
 _numbers = itertools.count()

@@ -15,7 +15,6 @@ from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import on_each_shard
 from bkjax._src.core.status import Status
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.base import Method, Penalised
 from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import as_given
@@ -23,6 +22,7 @@ from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks, is_streamed
 from bkjax._src.problems.function import Function
 from bkjax._src.problems.system import JacobianMode
+from bkjax._src.protocol.base import Method, Penalised
 from bkjax._src.solver import arguments, composite, penalised
 from bkjax._src.solver.bare import from_the_host, is_tracing
 from bkjax._src.solver.call import Call

@@ -11,12 +11,12 @@ from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import Module
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import on_each_shard
-from bkjax._src.methods.attempts import Composite
-from bkjax._src.methods.base import Run, step
 from bkjax._src.methods.plain import tested
 from bkjax._src.methods.proximal.iteration import ProximalGradient
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import is_streamed
+from bkjax._src.protocol.base import Run, step
+from bkjax._src.search.attempts import Composite
 from bkjax._src.solver.bare import placed
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from bkjax._src.core.module import replace
-from bkjax._src.methods.base import Method, Result, Run, step
 from bkjax._src.methods.sampled.batches import Batches, even_width
 from bkjax._src.methods.sampled.iteration import SampledKaczmarz
 from bkjax._src.methods.sampled.reading import Reader, Reading, Site
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.blocks import Blocks
+from bkjax._src.protocol.base import Method, Result, Run, step
+from bkjax._src.protocol.task import Task
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.progress import closed_on_error
 from bkjax._src.solver.solution import Solution

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bkjax._src.methods.coordinates import Coordinates
+from bkjax._src.protocol.coordinates import Coordinates
 
 _BLUR = 16  # roundings of the largest coefficient, from a change of basis there and back
 

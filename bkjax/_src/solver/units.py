@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bkjax._src.core.vectors import divide
-from bkjax._src.methods.coordinates import Coordinates, matrix_of
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian, OperatorJacobian
+from bkjax._src.protocol.coordinates import Coordinates, matrix_of
 
 _LONGEST_SIDE = 1024  # of a matrix that is formed for the sake of exact norms
 _MOST_SWEEPS = 200  # in a sparse J, a sweep may gain only a factor of √2 on a row

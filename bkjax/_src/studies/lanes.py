@@ -15,8 +15,8 @@ from jax import Array, lax
 from bkjax._src.core.buffers import size_in_bytes
 from bkjax._src.core.module import replace
 from bkjax._src.core.vectors import choose
-from bkjax._src.methods.base import Run
 from bkjax._src.problems.jacobian import DenseJacobian
+from bkjax._src.protocol.base import Run
 from bkjax._src.studies.devices import Paced, gathered, on_each_device
 from bkjax._src.studies.study import Leaves, Study, blank_scores
 

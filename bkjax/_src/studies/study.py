@@ -19,9 +19,9 @@ from bkjax._src.core.meshes import agreed, off_the_mesh, on_explicit_axes
 from bkjax._src.core.module import Module, static
 from bkjax._src.core.status import is_success
 from bkjax._src.core.vectors import strongly_typed
-from bkjax._src.methods.attempts import Composite
-from bkjax._src.methods.base import Run
 from bkjax._src.problems.base import Problem
+from bkjax._src.protocol.base import Run
+from bkjax._src.search.attempts import Composite
 from bkjax._src.solver import composite
 from bkjax._src.solver.call import Call, Stop
 from bkjax._src.solver.solution import Solution

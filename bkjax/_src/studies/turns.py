@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.module import replace
-from bkjax._src.methods.base import Run
+from bkjax._src.protocol.base import Run
 from bkjax._src.solver.bare import from_the_host
 from bkjax._src.studies.devices import Paced, gathered, on_each_device
 from bkjax._src.studies.study import Leaves, Study, blank_scores, score

@@ -3,9 +3,9 @@
 from jax import Array
 
 from bkjax._src.core.vectors import divide, norm
-from bkjax._src.methods.base import Method
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import DISCREPANCY, noise_bound
+from bkjax._src.protocol.base import Method
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import DISCREPANCY, noise_bound
 
 _BOLD_STEPS = 32  # that aim at under half of the noise. Most problems need about so many
 

@@ -11,7 +11,6 @@ from bkjax._src.core.module import Module, enforce, replace, static
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, divide, norm, norms, take
 from bkjax._src.core.waits import once
-from bkjax._src.methods.base import Lull, Method, Result, Sampled, first_status
 from bkjax._src.methods.kaczmarz.momentum import Momentum
 from bkjax._src.methods.kaczmarz.rows import Drawn, Rows, require_blind
 from bkjax._src.methods.kaczmarz.selection import (
@@ -22,11 +21,12 @@ from bkjax._src.methods.kaczmarz.selection import (
 )
 from bkjax._src.methods.kaczmarz.steps import AdaptiveStep, Block, Step
 from bkjax._src.methods.kaczmarz.weights import GradientNormWeights, Weights
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import RelativeTest
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.system import Products
+from bkjax._src.protocol.base import Lull, Method, Result, Sampled, first_status
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import RelativeTest
 
 
 class _Point(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 
 from bkjax._src.core.waits import once
 from bkjax._src.methods.kaczmarz.selection import Cyclic, Selection, defines
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.task import Task
 
 _AHEAD = 1024  # equations drawn at once. One random number alone takes longer than a short step
 

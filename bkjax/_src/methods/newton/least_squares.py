@@ -11,8 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from bkjax._src.core.linear import Linear, conjugate_gradients
 from bkjax._src.core.vectors import divide, dot, largest, norm, sums
 from bkjax._src.methods.newton.model import LinearModel, Proposal
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.task import Task
 
 BLUR = 8
 """In units of eps, what rounding may add over one step to a number of size 1."""

@@ -7,10 +7,6 @@ from jax import Array, lax
 
 from bkjax._src.core.linear import AFFORDABLE, CHEAP, TRIAL_TURNS, qr_work
 from bkjax._src.core.vectors import choose, divide, norm, sums, together
-from bkjax._src.methods.base import Method, Result
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.newton import least_squares
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
 from bkjax._src.methods.newton.region import (
@@ -22,9 +18,13 @@ from bkjax._src.methods.newton.region import (
     has_arrived,
     is_level,
 )
-from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
+from bkjax._src.protocol.base import Method, Result
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Task, require_chart
 
 _SMALL = 2**22  # the work of a factorisation that is quicker than iterating
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps

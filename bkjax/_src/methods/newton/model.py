@@ -8,12 +8,12 @@ from jax import Array
 from bkjax._src.core.vectors import largest, norm
 from bkjax._src.core.waits import either
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.fit import NO_FAULT, EffectiveEquations, Fit
-from bkjax._src.methods.initial import Attempt, has_reference
 from bkjax._src.methods.newton.scale import Scale
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import at_minimum, measure
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.fit import NO_FAULT, EffectiveEquations, Fit
+from bkjax._src.protocol.initial import Attempt, has_reference
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import at_minimum, measure
 
 
 class RowWeights(NamedTuple):

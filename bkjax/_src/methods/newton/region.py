@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.vectors import choose, together
-from bkjax._src.methods.fit import NO_FAULT, Fit
 from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.fit import NO_FAULT, Fit
+from bkjax._src.protocol.task import Task
 
 PATIENCE = 10
 """Steps without progress after which to give up, as in MINPACK's hybrj."""

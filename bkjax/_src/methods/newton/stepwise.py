@@ -10,10 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.vectors import sums, together
-from bkjax._src.methods.base import Method, Result
-from bkjax._src.methods.criterion import TIE, Criterion, Score, is_compressible, may_be_compressible
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.newton import working_set
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
 from bkjax._src.methods.newton.region import (
@@ -24,7 +20,17 @@ from bkjax._src.methods.newton.region import (
     has_arrived,
     is_level,
 )
-from bkjax._src.methods.task import Task, require_chart
+from bkjax._src.protocol.base import Method, Result
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Task, require_chart
+from bkjax._src.verdicts.criterion import (
+    TIE,
+    Criterion,
+    Score,
+    is_compressible,
+    may_be_compressible,
+)
 
 _EXPLORING_PATIENCE = 2  # steps without progress; another start soon pays better
 _PROGRESS = 0.1  # the share of the residual that a change of support should take away

@@ -15,14 +15,14 @@ from jax import Array, lax
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import diagonal, divide, dot, largest, put, sums, take
 from bkjax._src.core.waits import either
-from bkjax._src.methods.base import Method, Result, first_status
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.criterion import FAINT, generous_price
-from bkjax._src.methods.initial import first_point, offers_starts
 from bkjax._src.methods.newton import working_set
-from bkjax._src.methods.task import Size, Task
-from bkjax._src.methods.verdict import measure
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.base import Method, Result, first_status
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.initial import first_point, offers_starts
+from bkjax._src.protocol.task import Size, Task
+from bkjax._src.verdicts.criterion import FAINT, generous_price
+from bkjax._src.verdicts.verdict import measure
 
 _FEWEST = 32  # columns; with fewer, a step is no quicker
 _MOST_STEPS = 16  # twice what an easy problem takes

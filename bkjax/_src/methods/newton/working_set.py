@@ -13,8 +13,13 @@ from jax import Array, lax
 from bkjax._src.core.buffers import size_in_bytes
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import diagonal, divide, dot, largest, norm, put, sums, take
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.criterion import (
+from bkjax._src.methods.newton import least_squares, subsets
+from bkjax._src.methods.newton.model import LinearModel, Proposal
+from bkjax._src.methods.newton.region import Trial
+from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.task import Size, Task
+from bkjax._src.verdicts.criterion import (
     FAINT,
     FULLEST,
     Criterion,
@@ -22,11 +27,6 @@ from bkjax._src.methods.criterion import (
     group_price,
     most_entries,
 )
-from bkjax._src.methods.newton import least_squares, subsets
-from bkjax._src.methods.newton.model import LinearModel, Proposal
-from bkjax._src.methods.newton.region import Trial
-from bkjax._src.methods.task import Size, Task
-from bkjax._src.problems.jacobian import Jacobian
 
 _PROBES = 15  # behind the scores of the columns outside the set, which are then within about 20%
 # A set has room for twice any support that m equations can identify, up to `_AMPLE` columns. From

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from bkjax._src.core.linear import Linear
 from bkjax._src.core.vectors import divide, inner, squares, together
-from bkjax._src.methods.witness import gauss_newton
 from bkjax._src.mirrors.lasso import Lasso, shares
+from bkjax._src.verdicts.witness import gauss_newton
 
 _BAR = 0.5  # admitting all that are pulled would leave most of them to be removed again
 _CROWD = 16  # entries that cross zero in one step

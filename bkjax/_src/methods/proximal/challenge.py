@@ -8,8 +8,8 @@ from jax import Array, lax
 from bkjax._src.core.vectors import inner, norms, together
 from bkjax._src.methods.proximal.active_set import solve_lasso
 from bkjax._src.methods.proximal.objective import Objective
-from bkjax._src.methods.witness import HARMLESS, is_beaten, rounding_error
 from bkjax._src.mirrors.lasso import shares
+from bkjax._src.verdicts.witness import HARMLESS, is_beaten, rounding_error
 
 _BACKING, _SHORTEST = 0.25, 1e-4  # of the step, if F is too curved for all of it
 _UNSOLVED = 32.0  # times rtol: the variances that an unknown may gain if the model is too large

@@ -13,16 +13,16 @@ from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, together
 from bkjax._src.core.waits import once
-from bkjax._src.methods.base import Method, Penalised, Result, Run, first_status, iterate
-from bkjax._src.methods.initial import first_point, offers_starts
 from bkjax._src.methods.proximal.challenge import challenge
 from bkjax._src.methods.proximal.descent import Descent
 from bkjax._src.methods.proximal.folds import PARTS
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.path import Path, first
 from bkjax._src.methods.proximal.scaling import Scaling
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.witness import FEW
+from bkjax._src.protocol.base import Method, Penalised, Result, Run, first_status, iterate
+from bkjax._src.protocol.initial import first_point, offers_starts
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.witness import FEW
 
 _RTOL = 3e-3  # of the objective's slack, and of a challenge's gain
 _BALANCED = 0.01  # an error from which on a picture changes by hundredths of a decibel

@@ -8,8 +8,8 @@ from jax import Array
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norm
 from bkjax._src.methods.proximal.objective import Objective
-from bkjax._src.methods.witness import gauss_newton
 from bkjax._src.mirrors.penalty import Penalty
+from bkjax._src.verdicts.witness import gauss_newton
 
 _FREE_TURNS = 4  # to fit the levels and the intercepts. With more, the path only starts higher
 

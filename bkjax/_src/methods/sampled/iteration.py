@@ -13,7 +13,6 @@ from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, divide, norm
 from bkjax._src.core.waits import once
 from bkjax._src.losses.base import Loss
-from bkjax._src.methods.base import Method, Result, Sampled
 from bkjax._src.methods.sampled.newton import Newton
 from bkjax._src.methods.sampled.reading import NO_FAULT, Reader, Reading, Site
 from bkjax._src.methods.sampled.state import (
@@ -32,10 +31,11 @@ from bkjax._src.methods.sampled.stop import TALL, Gauge, is_near_noise, verdict
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import threshold_of, with_threshold
 from bkjax._src.methods.sampled.trend import Trend
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Euclidean
 from bkjax._src.problems.blocks import Blocks
+from bkjax._src.protocol.base import Method, Result, Sampled
+from bkjax._src.protocol.task import Task
 
 _RTOL = 1e-5  # which float32 can still reach
 # After so many passes that gain little, Gauss-Newton steps are quicker for up to so many unknowns.

@@ -13,14 +13,14 @@ from jax import Array, lax
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, divide, norm, sums
-from bkjax._src.methods import verdict, witness
-from bkjax._src.methods.base import first_status
-from bkjax._src.methods.fit import DEVIATIONS
 from bkjax._src.methods.sampled.reading import Reading, Site
 from bkjax._src.methods.sampled.stop import is_near_noise
 from bkjax._src.methods.sampled.tally import Tally
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.chart import chart_of
+from bkjax._src.protocol.base import first_status
+from bkjax._src.protocol.fit import DEVIATIONS
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts import verdict, witness
 
 # What a pass reads: F, the norms of J's columns, the size of F's terms, or a product for the step.
 _OFF, _RESIDUAL, _COLUMNS, _TERMS, _PRODUCT = range(5)

@@ -15,9 +15,9 @@ from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import choose, norm, norms
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.sampled.batches import Batches, ceiling, even_width
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.split import take_blocks
 from bkjax._src.problems.system import System
+from bkjax._src.protocol.task import Task
 
 NO_FAULT = np.iinfo(np.int32).max
 

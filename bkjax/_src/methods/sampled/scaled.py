@@ -11,11 +11,11 @@ from bkjax._src.methods.sampled.state import CHECK_START, State
 from bkjax._src.methods.sampled.stop import TALL
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import has_threshold, threshold_of, with_threshold
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import noise_bound
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
 from bkjax._src.problems.system import System
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import noise_bound
 
 _FEWEST_BLOCKS = 8  # with fewer, a pass makes too few steps to gain much
 _FEW_UNKNOWNS = 16  # whose whole Jacobian costs only a few passes, and serves at any conditioning

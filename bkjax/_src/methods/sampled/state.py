@@ -8,12 +8,12 @@ from jax import Array
 
 from bkjax._src.core.status import RUNNING
 from bkjax._src.core.vectors import choose, divide
-from bkjax._src.methods.base import Result
 from bkjax._src.methods.sampled.newton import Newton
 from bkjax._src.methods.sampled.stop import Gauge
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.trend import Trend
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import Result
+from bkjax._src.protocol.task import Task
 
 # What the next step does: it moves by one batch, or it checks a point against all of them.
 MOVE, CHECK_START, CHECK_LATEST, CHECK_MEAN = range(4)

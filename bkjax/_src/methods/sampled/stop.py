@@ -7,10 +7,10 @@ from jax import Array
 
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import divide, norm
-from bkjax._src.methods.base import first_status
 from bkjax._src.methods.sampled.tally import Tally
-from bkjax._src.methods.task import Task
-from bkjax._src.methods.verdict import DISCREPANCY
+from bkjax._src.protocol.base import first_status
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import DISCREPANCY
 
 TALL = 8
 """Equations to an unknown, from which a pass gains about a digit and noise mostly averages out."""

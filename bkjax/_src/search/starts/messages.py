@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.scipy.special import i0e, i1e
 
 from bkjax._src.core.vectors import divide, largest, norm, squares, sums
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import Restart, Start, draw
-from bkjax._src.methods.task import Task
 from bkjax._src.problems import spectral_starts
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval, magnitudes_of
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import Restart, Start, draw
 
 _ANCHORS = 8  # runs to a start, which together cost about what fitting it does
 _TURNS = 30  # a run that finds the signal has found it by then

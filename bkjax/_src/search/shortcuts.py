@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from bkjax._src.core.status import Status
-from bkjax._src.methods import diagnosis
-from bkjax._src.methods.base import Result
-from bkjax._src.methods.criterion import Score, Scored
-from bkjax._src.methods.independence import may_count_rank
-from bkjax._src.methods.initial import Attempt, InitialPoint, first_point
 from bkjax._src.methods.newton.levenberg_marquardt import LevenbergMarquardt
 from bkjax._src.methods.newton.thresholding import HardThresholding
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import Result
+from bkjax._src.protocol.initial import Attempt, InitialPoint, first_point
+from bkjax._src.protocol.task import Task
+from bkjax._src.search import diagnosis
+from bkjax._src.search.independence import may_count_rank
+from bkjax._src.verdicts.criterion import Score, Scored
 
 _STEPS = 32  # enough for most fits from a good start, and too few to need interrupting
 

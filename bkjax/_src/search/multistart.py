@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.vectors import together
-from bkjax._src.methods.attempts import Attempts, Composite, as_share
-from bkjax._src.methods.base import Method
-from bkjax._src.methods.criterion import TIE
-from bkjax._src.methods.diagnosis import Traits
-from bkjax._src.methods.initial import Attempt, InitialPoint
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.steps import ExactStep
 from bkjax._src.methods.plain import tested
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import MOST_STEPS, Restart, Start
-from bkjax._src.methods.starts.bregman import bregman
-from bkjax._src.methods.starts.messages import message_passing
-from bkjax._src.methods.starts.points import halved, negated, scattered, suggested
-from bkjax._src.methods.starts.propagation import propagation
-from bkjax._src.methods.starts.scaling import Scaling, find_scaling
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import Method
+from bkjax._src.protocol.initial import Attempt, InitialPoint
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.attempts import Attempts, Composite, as_share
+from bkjax._src.search.diagnosis import Traits
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import MOST_STEPS, Restart, Start
+from bkjax._src.search.starts.bregman import bregman
+from bkjax._src.search.starts.messages import message_passing
+from bkjax._src.search.starts.points import halved, negated, scattered, suggested
+from bkjax._src.search.starts.propagation import propagation
+from bkjax._src.search.starts.scaling import Scaling, find_scaling
+from bkjax._src.verdicts.criterion import TIE
 
 Starts = Sequence[Callable[..., Start | None]]
 DENSE_STARTS: Starts = suggested, scattered

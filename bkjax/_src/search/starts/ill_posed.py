@@ -3,9 +3,9 @@
 from bkjax._src.core.linear import conjugate_gradients
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norms
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import Start
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import Start
 
 # Conjugate gradients recover a vector this well in so many turns, up to a condition number of 12.
 _SHARE, _TURNS = 0.01, 32

@@ -9,14 +9,14 @@ from jax import Array
 
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import sums, together
-from bkjax._src.methods import criterion
-from bkjax._src.methods.compressible import is_picture, may_shrink
-from bkjax._src.methods.fit import NO_FAULT, Fit
-from bkjax._src.methods.initial import InitialPoint, offers_starts
-from bkjax._src.methods.record import Record
 from bkjax._src.methods.sampled.stop import TALL
-from bkjax._src.methods.starts.basis_pursuit import is_pursuit_possible, may_be_linear
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.fit import NO_FAULT, Fit
+from bkjax._src.protocol.initial import InitialPoint, offers_starts
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.compressible import is_picture, may_shrink
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.basis_pursuit import is_pursuit_possible, may_be_linear
+from bkjax._src.verdicts import criterion
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
 _MANY = 256  # unknowns: from here on they are likely a picture or a field, and not parameters

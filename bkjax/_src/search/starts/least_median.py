@@ -5,10 +5,10 @@ import numpy as np
 
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, dot, largest, norm, sums
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import Start
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import Start
 
 # With 40% of outliers, one of this many sets of 8 equations is sound 98 times in 100.
 _SETS = 256

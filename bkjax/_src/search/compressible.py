@@ -11,16 +11,16 @@ from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status, is_success
 from bkjax._src.core.vectors import choose, norms, sums
-from bkjax._src.methods.base import Penalised, Result, first_status
-from bkjax._src.methods.criterion import MANY, Scored, may_be_compressible
-from bkjax._src.methods.fit import DEVIATIONS, Fit
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.newton.model import LinearModel, RowWeights
 from bkjax._src.methods.newton.region import STRAIGHT
 from bkjax._src.methods.newton.working_set import INFLATION, capacity
 from bkjax._src.methods.proximal.folds import PARTS
-from bkjax._src.methods.task import Task
 from bkjax._src.mirrors.penalty import penalty_of
+from bkjax._src.protocol.base import Penalised, Result, first_status
+from bkjax._src.protocol.fit import DEVIATIONS, Fit
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.criterion import MANY, Scored, may_be_compressible
 
 # Of the entries over one standard error, the share that is under three. Sizes that fall as 1/rank
 # give 2/3, and those that fall as its square 0.42; from there on a support predicts better.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bkjax._src.methods import witness
+from bkjax._src.verdicts import witness
 
 
 def challenge(A, y, x, free=True):

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import divide, largest, norm, norms, sums
-from bkjax._src.methods.base import first_status
-from bkjax._src.methods.fit import DEVIATIONS, Fit
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import Jacobian
+from bkjax._src.protocol.base import first_status
+from bkjax._src.protocol.fit import DEVIATIONS, Fit
+from bkjax._src.protocol.task import Task
 
 _RTOL = 1e-3  # the paper's
 DISCREPANCY = 1.5

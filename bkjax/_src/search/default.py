@@ -5,18 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from bkjax._src.core.status import Status
-from bkjax._src.methods.attempts import Attempts, Composite
-from bkjax._src.methods.base import Method
-from bkjax._src.methods.compressible import may_shrink
-from bkjax._src.methods.criterion import Score, Scored
-from bkjax._src.methods.diagnosis import Traits, is_small
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.independence import count_effective_size, count_rank
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.kaczmarz.discrepancy import ToTheNoise
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.steps import ExactStep
-from bkjax._src.methods.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
 from bkjax._src.methods.newton import thresholding, working_set
 from bkjax._src.methods.newton.levenberg_marquardt import (
     LevenbergMarquardt,
@@ -25,18 +16,27 @@ from bkjax._src.methods.newton.levenberg_marquardt import (
 )
 from bkjax._src.methods.newton.stepwise import Stepwise
 from bkjax._src.methods.proximal.iteration import ProximalGradient
-from bkjax._src.methods.record import Record
 from bkjax._src.methods.sampled.scaled import ScaledSampledKaczmarz, sampling_pays
-from bkjax._src.methods.shortcuts import DenseShortcut, SparseShortcut, first_look
-from bkjax._src.methods.starts.basis_pursuit import basis_pursuit
-from bkjax._src.methods.starts.ill_posed import if_ill_posed
-from bkjax._src.methods.starts.least_median import least_median
-from bkjax._src.methods.starts.points import dense, telling
-from bkjax._src.methods.task import Task, require_chart
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import needs_penalty
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
+from bkjax._src.protocol.base import Method
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Task, require_chart
+from bkjax._src.search.attempts import Attempts, Composite
+from bkjax._src.search.compressible import may_shrink
+from bkjax._src.search.diagnosis import Traits, is_small
+from bkjax._src.search.independence import count_effective_size, count_rank
+from bkjax._src.search.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
+from bkjax._src.search.record import Record
+from bkjax._src.search.shortcuts import DenseShortcut, SparseShortcut, first_look
+from bkjax._src.search.starts.basis_pursuit import basis_pursuit
+from bkjax._src.search.starts.ill_posed import if_ill_posed
+from bkjax._src.search.starts.least_median import least_median
+from bkjax._src.search.starts.points import dense, telling
+from bkjax._src.verdicts.criterion import Score, Scored
 
 _TALL = 4  # equations for each unknown, so that a fit of all unknowns leaves the noise as it is
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.methods.base import Result, first_status
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import Result, first_status
+from bkjax._src.protocol.task import Task
 
 DEVIATIONS = 3.0
 """How far chance may take a statistic of the noise from its mean."""

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.vectors import largest, norms
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import SPIKE, Restart, Start, after_steps, draw, salt_of
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.jacobian import OperatorJacobian
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import SPIKE, Restart, Start, after_steps, draw, salt_of
 
 _STEPS = 4  # from trials on random quadratics; half or twice as many recover about as much
 

@@ -11,12 +11,12 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from bkjax._src.core.linear import CHEAP, qr_work
 from bkjax._src.core.vectors import divide, dot, norm, put, sums, take
-from bkjax._src.methods.coordinates import matrix_of
 from bkjax._src.methods.newton import least_squares, working_set
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import Start
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.quadratic import Quadratic
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import Start
 
 _TURNS = 1000  # which rank the entries rightly up to the very edge of what the 1-norm recovers
 _SHRINKAGE = 0.25  # of the shortest root's typical entry; the pace depends little on it

@@ -10,8 +10,8 @@ from jax import Array, lax
 from bkjax._src.core.module import Module
 from bkjax._src.core.status import RUNNING
 from bkjax._src.core.vectors import together
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.system import WeightedSystem
+from bkjax._src.protocol.task import Task
 
 
 class Penalised(NamedTuple):

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.vectors import divide, in_one_kernel, norm, sums, vector_of
-from bkjax._src.methods.fit import DEVIATIONS, Fit
-from bkjax._src.methods.newton.model import LinearModel
-from bkjax._src.methods.task import Size, Task
-from bkjax._src.methods.verdict import kurtosis
+from bkjax._src.protocol.fit import DEVIATIONS, Fit
+from bkjax._src.protocol.task import Size, Task
+from bkjax._src.verdicts.verdict import kurtosis
 
 TIE = 3.0
 """Costs this close are the same fit: a likelihood ratio under 5 is too weak to choose by."""
@@ -46,11 +45,11 @@ class Criterion(NamedTuple):
     signal: Array | None  # the part of `energy` that free entries leave, if there may be any
 
     @classmethod
-    def of(cls, task: Task, data: Array, unit: Array, at: Fit | LinearModel) -> "Criterion":
-        """For data and a residual of these lengths. Rounding is noise too."""
+    def of(cls, task: Task, data: Array, unit: Array, at: Any) -> "Criterion":
+        """For data and a residual of these lengths. `at` has a `Fit`'s `share` and `effective`."""
         data = jnp.where(data < jnp.inf, data, unit)
         energy = jnp.clip(data / unit, 1, task.eps**-2) ** 2
-        floor = (
+        floor = (  # rounding is noise too
             jnp.clip(jnp.maximum(task.noise_level, task.eps * data) / unit, task.eps, task.eps**-2)
             ** 2
         )

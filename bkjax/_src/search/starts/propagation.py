@@ -14,11 +14,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bkjax._src.core.vectors import dot, inner
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.criterion import SMALL
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import MOST_STEPS, Restart, Start, after_steps, draw
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import MOST_STEPS, Restart, Start, after_steps, draw
+from bkjax._src.verdicts.criterion import SMALL
 
 _DAMPING = 0.5  # the share of each update that is taken; whole ones oscillate
 _NONZEROS = 0.3  # a priori, for each equation: about the most that can be recovered

@@ -7,13 +7,13 @@ from jax import Array
 from bkjax._src.core.linear import CHEAP, qr_work
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, dot, norm, squares, sums
-from bkjax._src.methods.coordinates import matrix_of
-from bkjax._src.methods.criterion import FEWEST_SPARE, Score, Scored
 from bkjax._src.methods.newton import least_squares
 from bkjax._src.methods.newton.region import STRAIGHT
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval, magnitudes_of
+from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.verdicts.criterion import FEWEST_SPARE, Score, Scored
 
 _ROUNDINGS = 16  # of the largest singular value; under that, another is taken for zero
 

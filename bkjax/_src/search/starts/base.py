@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import norm
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.task import Task
 
 MOST_STEPS = 15
 """Evaluations of F that a start may make."""

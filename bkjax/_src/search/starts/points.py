@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from bkjax._src.methods.criterion import most_entries
-from bkjax._src.methods.initial import offers_starts, suggestion
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import SPIKE, Restart, Start, draw, draw_shares
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.initial import offers_starts, suggestion
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import SPIKE, Restart, Start, draw, draw_shares
+from bkjax._src.verdicts.criterion import most_entries
 
 
 def telling(task: Task, record: Record) -> Start:

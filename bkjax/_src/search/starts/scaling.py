@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norm, norms, sums, together
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.balance import balance
+from bkjax._src.protocol.task import Task
 
 _MOST_STEPS = 25  # leaps enough to cross the range of float32
 _SETTLED = 1.25  # a factor; the figures only set the size of starts

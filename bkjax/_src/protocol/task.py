@@ -9,12 +9,12 @@ from jax import Array
 from bkjax._src.core.vectors import sums
 from bkjax._src.losses.base import Loss
 from bkjax._src.losses.normal import Squared
-from bkjax._src.methods.coordinates import Coordinates
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import Chart, chart_of
 from bkjax._src.mirrors.parts import named
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.system import System
+from bkjax._src.protocol.coordinates import Coordinates
 
 
 class Size(NamedTuple):

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import norm, sums
-from bkjax._src.methods.fit import EffectiveEquations
-from bkjax._src.methods.task import Task
 from bkjax._src.problems.base import Problem
+from bkjax._src.protocol.fit import EffectiveEquations
+from bkjax._src.protocol.task import Task
 
 
 class InitialPoint(NamedTuple):

@@ -8,12 +8,12 @@ from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, norm, sums, together
-from bkjax._src.methods.base import Method, Result, first_status
-from bkjax._src.methods.compressible import Shrunk
-from bkjax._src.methods.criterion import Score, Scored
-from bkjax._src.methods.fit import Fit
-from bkjax._src.methods.initial import Attempt, InitialPoint
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import Method, Result, first_status
+from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.initial import Attempt, InitialPoint
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.compressible import Shrunk
+from bkjax._src.verdicts.criterion import Score, Scored
 
 _STRONG = 50  # nats, or one an equation: more evidence than the false minima of a search collect
 

@@ -15,13 +15,13 @@ from jax import Array, lax
 
 from bkjax._src.core.module import Module, replace
 from bkjax._src.core.vectors import strongly_typed, together
-from bkjax._src.methods.base import HasTime, Method, Result, Run, iterate
-from bkjax._src.methods.diagnosis import Diagnosis, Traits, diagnose
-from bkjax._src.methods.initial import Attempt
 from bkjax._src.methods.plain import tested
-from bkjax._src.methods.record import Record
-from bkjax._src.methods.starts.base import Start
-from bkjax._src.methods.task import Task
+from bkjax._src.protocol.base import HasTime, Method, Result, Run, iterate
+from bkjax._src.protocol.initial import Attempt
+from bkjax._src.protocol.task import Task
+from bkjax._src.search.diagnosis import Diagnosis, Traits, diagnose
+from bkjax._src.search.record import Record
+from bkjax._src.search.starts.base import Start
 
 C = TypeVar("C")
 

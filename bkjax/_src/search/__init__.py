@@ -1,0 +1,1 @@
+"""Methods that call others: the default, and the search from many starts."""
