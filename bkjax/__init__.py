@@ -41,7 +41,7 @@ from bkjax._src.mirrors.simplex import Simplex
 from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
-from bkjax._src.problems.jacobian import DenseJacobian
+from bkjax._src.problems.jacobian import DenseJacobian, OperatorJacobian
 from bkjax._src.problems.phase_retrieval import PhaseRetrieval
 from bkjax._src.problems.quadratic import Quadratic
 from bkjax._src.protocol.base import Method
@@ -87,6 +87,7 @@ __all__ = [
     "Momentum",
     "Multistart",
     "NonNegative",
+    "OperatorJacobian",
     "PhaseRetrieval",
     "Poisson",
     "Problem",

@@ -76,7 +76,7 @@ def convergence(
             work = times[label][:, None] * np.minimum(work + 1, lengths) / lengths
         at, curves = _on_one_axis(work, curves)
         low, median, high = _quantiles(curves, [band[0], 0.5, band[1]])
-        (line,) = ax.plot(at, median, label=label)
+        (line,) = ax.plot(at, median, label=None if label is None else str(label))
         if len(curves) > 1:
             ax.fill_between(at, low, high, color=line.get_color(), alpha=0.2, lw=0)
         elif history.start is not None:

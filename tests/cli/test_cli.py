@@ -152,7 +152,7 @@ def test_counts_are_fitted_by_their_likelihood(save, run):
 
 def test_a_dense_root_of_few_equations_is_flagged(save, run, tmp_path, capsys):
     path = save({"A": A[:3], "b": b[:3], "c": c[:3]})
-    flags = ["--method", "abnbk-m", "--lam", "0", "--max", "500", "--s", "1"]  # old abbreviations
+    flags = ["--method", "abnbk-m", "--lam", "0", "--max-steps", "500", "--seed", "1"]
     code, report = run(path, *flags, "-o", tmp_path / "x.npz")
     assert (code, report["nonzeros"], report["identified"]) == (0, 6, False)
     with np.load(tmp_path / "x.npz") as saved:

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bkjax._src.cli import formats, memory, problem_file
 from bkjax._src.cli.variables import BadInput
+from bkjax._src.core import device
 from tests.cli.test_cli import SAVERS
 
 rng = np.random.default_rng(0)
@@ -176,9 +177,9 @@ def test_files_from_matlab(name):
 def test_the_memory_estimate_follows_the_dtype_of_the_solve(save, monkeypatch, matrix, copies):
     path = save({"A": matrix, "y": y.astype(np.float32 if copies < 1 else float)})
     # A run with a matrix peaks at about three copies of it.
-    monkeypatch.setattr(memory, "available", lambda: 3.5 * copies * M.nbytes)
+    monkeypatch.setattr(memory, "host_memory", lambda: 3.5 * copies * M.nbytes)
     load(path)
-    monkeypatch.setattr(memory, "available", lambda: 2.5 * copies * M.nbytes)
+    monkeypatch.setattr(memory, "host_memory", lambda: 2.5 * copies * M.nbytes)
     with pytest.raises(BadInput, match="GB of memory"):
         load(path)
 
@@ -187,7 +188,7 @@ def test_the_memory_estimate_follows_the_dtype_of_the_solve(save, monkeypatch, m
 def test_a_sparse_matrix_stays_sparse(save, monkeypatch, layout):
     matrix = scipy.sparse.random_array((2000, 3000), density=1e-3, format="csc", rng=0)
     path = save({"A": matrix.T.tocsc() if layout else matrix, "y": np.ones(2000)})
-    monkeypatch.setattr(memory, "available", lambda: 2000 * 3000 * 8 / 2)  # half a dense copy
+    monkeypatch.setattr(memory, "host_memory", lambda: 2000 * 3000 * 8 / 2)  # half a dense copy
     held, x = load(path, layout).A, rng.standard_normal(3000)
     with jax.enable_x64(True):
         assert_allclose(held @ x, matrix @ x, atol=1e-12)
@@ -204,5 +205,13 @@ def test_a_sparse_matrix_in_version_4_is_not_sized_as_dense(tmp_path):
 
 def test_a_containers_limit_counts(tmp_path, monkeypatch):
     (tmp_path / "memory.max").write_text("12345\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.available() == 12345
+    monkeypatch.setattr(device, "_CGROUPS", tmp_path)
+    assert device.host_memory() == 12345
+
+
+def test_only_a_file_from_matlab_or_octave_tells_its_order(tmp_path):
+    order = lambda path: problem_file.load(path, "first", None)[2]
+    scipy.io.savemat(path := tmp_path / "p.mat", {"A": np.float32(A[0]), "y": np.float32(abs(c))})
+    assert order(path) is None
+    path.write_bytes(path.read_bytes().replace(b"MAT-file P", b"MAT-file, ", 1))
+    assert order(path) == "columns"

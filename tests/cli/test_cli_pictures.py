@@ -40,6 +40,8 @@ def test_a_malformed_shape_is_reported_as_json(capsys):
 @pytest.mark.parametrize("name", ["problem.mat", "problem.hdf5"])
 def test_a_matlab_file_holds_its_picture_column_by_column(run, name):
     code, report = run("--shape 8x12 --tv --weight 0.2", name)
+    assert code == 2 and "--order" in report["message"]
+    code, report = run("--shape 8x12 --order columns --tv --weight 0.2", name)
     assert (code, report["weight"]) == (0, 0.2)
     assert_allclose(report["x"], denoise_tv_chambolle(NOISY, 0.2, 0, 5000), atol=2e-3)
 

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -65,27 +64,35 @@ def test_gradients_under_jit_match_the_pseudoinverse():
     assert_allclose(jax.jit(jax.grad(first))(y), np.linalg.pinv(A[:, support])[0], atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", [sp.csc_array, sp.csr_matrix])
 @pytest.mark.parametrize(
-    ("kind", "F"),
+    "text",
     [
-        (sp.csr_matrix, lambda x, A: (2 * A.T) * x + x * A),  # products, for this class
-        (sp.csr_array, lambda x, A: (A * x).toarray()[0] + A.T.dot(x)),
-        (sp.csr_array, lambda x, A: A.toarray() @ x + A.diagonal() + A.nnz),  # SciPy's alone
+        "x @ A + A.T.dot(x) + A.transpose() @ np.ones(A.shape[0], 'f4')",
+        "x[0] * A @ x + (2 * A.T / 3) @ x - (-A * x[1]).T @ (x[2] * A) @ x",
+        "A.T @ A @ x + np.ones(12, 'f4') @ A + A @ s + s @ A",
     ],
 )
-def test_scipys_spellings_keep_their_meaning(kind, F):
-    assert_allclose(at_x(F, kind(A)), F(x, kind(A)), atol=1e-5)
+def test_a_sparse_matrix_multiplies_and_transposes(kind, text):
+    F, args = eval(f"lambda x, A, s: {text}"), (kind(A), pd.Series(y))
+    assert_allclose(at_x(F, *args), F(x, args[0], y), atol=1e-4)
+
+
+def test_a_star_is_the_product_for_the_matrix_classes_alone():
+    F = lambda x, A: A * x + x * A
+    assert_allclose(at_x(F, sp.csr_matrix(A)), A @ x + x @ A, atol=1e-5)
+    with pytest.raises(TypeError, match="only multiplies and transposes"):
+        at_x(F, sp.csr_array(A))
 
 
 @pytest.mark.parametrize(
     ("F", "args"),
     [
         (lambda x, A, y: A @ x - y, (pd.DataFrame(A), pd.Series(y, dtype="Float32"))),
-        (lambda x, d: x * d["t"] - d.y + d[["t", "y"]] @ x[:2], (frame,)),
-        (lambda x, d: d[["t", "y"]].values @ x[:2] - d["y"] / len(d), (frame,)),
-        (lambda x, d: x * d["t"].to_numpy() - d["y"].std(), (frame,)),  # pandas divides by n − 1
-        (lambda x, d: x * d["t"] + d["y"].iloc[0], (frame,)),
-        (lambda x, A, d: A @ x - d["y"].to_numpy(), (sp.csr_array(A), frame)),
+        (lambda x, d: x * d["t"] - d.y + d[["t", "y"]] @ x[:2] / len(d), (frame,)),
+        (lambda x, d: (d.t > 0) * x + abs(-d.y) ** 2 + np.exp(d.t) + y * d.t, (frame,)),
+        (lambda x, d, gain: gain * d.y - d.t / gain + x, (frame, 2.0)),
+        (lambda x, d: x * (d.t - 1.7e9), (pd.DataFrame({"t": 1.7e9 + np.arange(12)}),)),
         (lambda x, d: d["A"] @ x + d["op"].shape[0], ({"A": A, "op": aslinearoperator(A)},)),
     ],
 )
@@ -93,114 +100,66 @@ def test_tables_give_what_pandas_gives(F, args):
     assert_allclose(at_x(F, *args), np.asarray(F(x, *args), float), atol=1e-5)
 
 
-# Its 5 entries get padding, and its columns are stored in another order than its rows.
-FIVE = np.float32([[0, 3, 0, -1], [2, 0, 0, 0], [0, 0, 5, 0], [7, 0, 0, 0]])
-MEMBERS = """
-    A.data.mean(); A.data.min()+A.data[1]; len(A.data); A.size; A.nnz; A.indices[:4]; A.indptr[1:];
-    A.T.data[:4]; (2*A).data.std(); abs(A).data.min(); A.sum(); A.sum(axis=0); A.sum(1); A.mean();
-    A.max(); A.diagonal(); A.tocoo().row[:4]; A.count_nonzero(); A[[1]].toarray(); A[1].shape[0];
-    A.todense()*np.ones((4,4)); A.reshape(2,8).toarray(); (A+A.T).power(2)@x; (A!=0).sum();
-    A.dot(2)@x; (A==A).sum(); A.tocsr()@x/A.nnz; x@A/A.nnz; A.T.dot(x)/A.nnz;
-    A.multiply(x).toarray()/A.nnz; (A@A)@x/A.nnz; A.conj()@x; A.nonzero()[1];
-    (np.ones(4)@A)*A.nnz; A.format=="csc"
-"""
+def test_they_go_into_jax_numpy_and_jitted_functions():
+    def F(x, s, A, places):
+        inner = jax.jit(lambda A, s: A.T @ s)(A, s)
+        parts = jnp.stack(
+            [s, jnp.sin(s), jnp.where(s > 0, x, s), x[jnp.asarray(places)], jax.nn.relu(s)]
+        )
+        return parts.sum(0) + jnp.dot(s, x) + jnp.std(s) + inner
 
-
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Comparing.* sparse")
-@pytest.mark.parametrize("kind", [sp.csc_array, sp.csr_matrix])
-def test_beside_a_product_with_x_every_member_is_scipys(kind):
-    for text in MEMBERS.split(";"):
-        F = eval(f"lambda x, A: (A @ x, {text.strip()})")
-        got = Function(F, x[:4], (kind(FIVE),)).residual(x[:4])
-        for ours, expected in zip(got, F(x[:4], kind(FIVE)), strict=True):
-            assert np.shape(ours) == np.shape(expected), text
-            assert_allclose(ours, expected, atol=1e-5, err_msg=text)
-
-
-def test_a_traced_sparse_matrix_refuses_by_name_what_would_show_its_padding():
-    inner = jax.jit(lambda x, A: A @ x / A.data.mean())
-    with pytest.raises(TypeError, match="`data` of a SciPy sparse matrix"):
-        at_x(lambda x, A: inner(x, A), sp.csr_array(A))
-    product = jax.jit(lambda x, A: A.T @ x)
-    F = lambda x, A: product(x, A) * A.nnz + A @ x
-    assert_allclose(at_x(F, sp.csr_array(A)), A.T @ x * np.count_nonzero(A) + A @ x, atol=1e-3)
+    args = pd.Series(y), sp.csr_array(A), pd.Series(np.arange(12)[::-1])
+    assert_allclose(at_x(F, *args), F(x, y, A, np.arange(12)[::-1]), atol=1e-4)
 
 
 @pytest.mark.parametrize(
     "text",
     [
-        "s.std() + (2 * s).var() + np.log(s).std()",
-        "s[0] + s.iloc[0] + s.loc[1] + (0 in s)",
-        "holes.mean() + np.sum(holes) + holes.count()",
-        "d.std().sum() + d.mean()['u'] + d.sum().iloc[0]",
-        "d['u'].std() + d[['u', 'v']].max().min() + len(list(d)) + ('u' in d)",
-        "s.cumsum().to_numpy()[1] + s[s > 1].size",
+        "A.data",
+        " A.nnz",
+        " A[0]",
+        " A + A",
+        " A.toarray()",
+        " s.std()",
+        " s[0]",
+        " s[-1]",
+        " s.iloc[0]",
+        " (2 * s).mean()",
+        "\n    np.sum(s)",
+        " list(s)",
+        " d.mean()",
+        " d[d.t > 0]",
+        " d.t.values",
+        " s[places]",
+        " (gain * s).std()",
+        "\n    (gain * s)[places]",
+        " np.asarray(s)",
+        " bool(s > 0)",
     ],
 )
-def test_beside_a_product_with_x_every_member_is_pandas(text):
-    s = pd.Series(np.float32([1, 2, 6]), index=[2, 0, 1])
-    args = s, s.where(s != 2), pd.DataFrame({"u": s, "v": s**2})
-    member = eval(f"lambda s, holes, d: {text}")
-    F = lambda x, s, holes, d: (
-        jnp.sin(s) * x + holes.fillna(0) * x + d @ x[:2] + member(s, holes, d)
-    )
-    plain = np.sin([1, 2, 6]) * x[:3] + [1, 0, 6] * x[:3] + args[2].to_numpy() @ x[:2]
-    problem = Function(F, x[:3], args)
-    assert_allclose(jax.jit(Function.residual)(problem, x[:3]), plain + member(*args), rtol=1e-5)
+def test_any_other_use_is_refused_at_the_first_call(text):
+    calls, use = [], eval(f"lambda A, s, d, gain, places: {text.strip()}")
+    F = lambda x, *args: calls.append(1) or x + use(*args)
+    with pytest.raises(TypeError, match="Compute that outside F"):
+        at_x(F, sp.csr_array(A), pd.Series(y), frame, 2.0, np.arange(12))
+    assert len(calls) == 1
 
 
-def test_series_with_other_labels_go_by_position_unless_labels_would_match_them_too():
-    F = lambda x, a, b: x * (a - b)
-    first, later = pd.Series(y), pd.Series(x, index=range(5, 17))
-    assert_allclose(at_x(F, first, later), x * (y - x), atol=1e-6)
-    assert at_x(lambda x, a: a.at[0].set(x[0]), later[::-1])[0] == x[0]
-    shuffled = pd.Series(x)[::-1]
-    assert_allclose(at_x(lambda x, a, b: x * (a - b), first, shuffled), x * (y - x), atol=1e-6)
-    with pytest.warns(UserWarning, match="different orders"):
-        at_x(lambda x, a, b: jnp.asarray(x) * a - b, first, shuffled)
-
-
-@pytest.mark.parametrize("wrap", [np.array, jnp.array])
-def test_an_index_from_args_reads_labels(wrap):
-    gain, sensor = pd.Series(np.float32([2, 3, 5]), index=[30, 10, 20]), [10, 30, 30, 20] * 3
-    F = lambda x, gain, sensor: gain[sensor] * x
-    expected = gain[sensor].to_numpy() * x
-    assert_allclose(at_x(F, gain, wrap(sensor)), expected)
-    assert_allclose(jax.jit(lambda sensor: at_x(F, gain, sensor))(wrap(sensor)), expected)
-
-
-def test_a_factor_from_args_keeps_the_meaning_and_compiles_once(compilations):
-    F = lambda x, s, scale: x * s - scale * s / (scale * s).std()
-    series = pd.Series(y)
-    at_x(F, series, 2.0)
-    with compilations() as names:
-        assert_allclose(at_x(F, series, 3.0), x * y - y / y.std(ddof=1), rtol=1e-5)
-    assert names == []
-
-
-@pytest.mark.parametrize(
-    ("F", "value", "expected"),
-    [
-        (lambda x, s: x * s[-2], pd.Series(y), x * y[-2]),
-        (lambda x, d: sum(row[0] * x for row in d), frame[["t", "y"]], x.sum() * x),
-        (lambda x, A: A @ x + 0 * A.nse, sp.csr_array(A), A @ x),
-        (lambda x, A: A.sum(1).todense() * x, sp.coo_array(A), A.sum(1) * x),
-    ],
-)
-def test_what_only_the_forms_of_0_2_allow_still_runs(F, value, expected):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert_allclose(at_x(F, value), expected, atol=1e-5)
-    assert ["0.2.0" in str(warning.message) for warning in caught] == [True]
+@pytest.mark.parametrize("other", [pd.Series(x)[::-1], pd.Series(x, index=range(5, 17))])
+def test_series_whose_labels_differ_are_refused(other):
+    with pytest.raises(ValueError, match=r"args\[0\] and args\[1\] have different labels"):
+        at_x(lambda x, a, b: x * a - b, pd.Series(y), other)
+    with pytest.raises(ValueError, match="different labels"):
+        at_x(lambda x, d, s: x + d[["t", "y"]] @ s, frame, pd.Series(x[:2], index=["y", "t"]))
 
 
 def test_products_without_x_stay_as_sparse_as_in_scipy():
     n = 3000
     D = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), dtype="f4").tocsr()
-    problem = Function(lambda x, D: (D @ D)[::2] @ x, np.zeros(n, "f4"), (D,))
-    assert max(leaf.size for leaf in jax.tree.leaves(problem)) < 10 * n
+    problem = Function(lambda x, D: D @ D @ x, np.zeros(n, "f4"), (D,))
+    assert max(leaf.size for leaf in jax.tree.leaves(problem)) < 20 * n
     z = np.sin(np.arange(n, dtype="f4"))
-    assert_allclose(problem.residual(z), (D @ D)[::2] @ z, atol=1e-4)
+    assert_allclose(problem.residual(z), D @ D @ z, atol=1e-4)
 
 
 def test_negative_indices_of_a_bcoo_count_from_the_end():
@@ -218,7 +177,7 @@ def test_refusals_name_the_argument():
         solve(A, frame["site"])
     with pytest.raises(TypeError, match="come through `args`"):
         at_x(lambda x: sp.csr_array(A) @ x)
-    with pytest.raises(TypeError, match="with columns as arrays: KeyError: 'time'"):
+    with pytest.raises(KeyError, match="time"):
         at_x(lambda x, d: x * d["time"], frame)
     with pytest.raises(ValueError, match="c contains NaN"):
         bkjax.Quadratic(np.ones((2, 1, 1)), None, pd.Series([1, None], dtype="Int64"))

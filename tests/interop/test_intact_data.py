@@ -165,3 +165,56 @@ def test_every_product_asks_a_gpu_for_full_precision(monkeypatch):
     text = jax.jit(jax.grad(first)).lower(y).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+STEPS = np.arange(40)
+
+
+@pytest.mark.parametrize("door", ["args", "blocks", "counts"])
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        1_700_000_000_000 + 1000 * STEPS,
+        1.7e9 + 60.0 * STEPS[::-1],
+        1.7e9 + 86400.0 * (STEPS // 20) + STEPS,  # two bursts, a day apart
+        np.c_[STEPS, 1.7e9 + STEPS // 4],
+    ],
+)
+def test_data_whose_differences_rounding_destroys_are_refused(door, stamps):
+    with pytest.raises(ValueError, match="Subtract an offset"):
+        DOORS[door](stamps)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [np.diff(np.linspace(0, 1, 999)), 1000 + 0.01 * np.sin(STEPS), np.linspace(0, 1, 10**7)],
+)
+def test_data_that_only_lose_digits_are_kept(values):
+    assert bkjax.Poisson(values).counts is values
+
+
+def test_timestamps_in_a_file_are_refused(tmp_path):
+    np.save(tmp_path / "t.npy", 1.7e9 + STEPS)
+    with pytest.raises(OSError, match="Subtract an offset"):
+        disk.read(np.load(tmp_path / "t.npy", mmap_mode="r"), STEPS, "t")
+
+
+def test_a_virtual_dataset_needs_all_of_its_sources(tmp_path):
+    layout = h5py.VirtualLayout((2, 40), "f4")
+    for i in 0, 1:
+        with h5py.File(tmp_path / f"{i}.h5", "w") as part:
+            part["y"] = y
+        layout[i] = h5py.VirtualSource(f"{i}.h5", "y", y.shape)
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        virtual, f = file.create_virtual_dataset("y", layout), lambda x, y: x - y
+        assert_array_equal(bkjax.Blocks(f, virtual)(0.0), [-y, -y])
+        (tmp_path / "1.h5").unlink()
+        with pytest.raises(OSError, match=r"source 1\.h5:y is missing"):
+            bkjax.Blocks(f, virtual)
+
+
+def test_a_file_cannot_be_given_a_penalty(tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    problem = bkjax.Blocks(row, {"A": np.load(tmp_path / "A.npy", mmap_mode="r"), "y": y})
+    with pytest.raises(TypeError, match=r"penalty.*load them first"):
+        bkjax.solve(problem, ZERO, mirror=bkjax.TotalVariation())

@@ -1,12 +1,12 @@
-"""Axes named after options that `solve` gained in 0.2.0 serve the programs of either release."""
+"""Where the axes of a sweep and the options of a study go."""
 
+import json
 import shutil
 from pathlib import Path
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import bkjax
 from bkjax._src.studies.plan import Plan
@@ -18,47 +18,49 @@ def shifted(key, size=1.0):
     return (lambda x: x - size * ONES), ONES
 
 
-def renewed(key, **settings):
-    identity = lambda x: x
-    return *shifted(key), {"mirror": bkjax.InBasis(bkjax.Sparse(), identity, identity)}
+def test_an_axis_goes_to_whatever_names_it_and_else_to_make():
+    grid = {"size": [2], "other": [3], "max_nonzeros": [1], "delta": [1.5], "lam": [0.5]}
+    options = {"method": bkjax.abnbk_a, "mirror": bkjax.Sparse}
+    (job,) = Plan(lambda key, size, **rest: None, 0, 1, grid, options).jobs
+    assert job.arguments == {"size": 2, "other": 3} and job.options["max_nonzeros"] == 1
+    assert job.options["method"].step.factor == 1.5 and job.options["mirror"].lam == 0.5
 
 
 @pytest.mark.parametrize(
-    ("make", "to_make", "to_solve"),
-    [
-        (lambda key, max_nonzeros: shifted(key), True, False),
-        (lambda key, **s: shifted(key, s["max_nonzeros"]), True, False),
-        (lambda key, **s: shifted(key, s.get("max_nonzeros", 1)), True, False),
-        (lambda key, **s: shifted(key, jnp.float32(s.get("max_nonzeros", 1))), True, False),
-        (lambda key, **s: shifted(key), True, True),
-        (renewed, True, True),
-        (lambda key, **s: shifted(key, **s), False, True),
-        (shifted, False, True),
-    ],
+    ("name", "other"), [("noise", "solve"), ("delta", "the method"), ("spacing", "the mirror")]
 )
-def test_an_axis_goes_to_what_reads_it(make, to_make, to_solve):
-    for job, value in zip(Plan(make, 0, 1, {"max_nonzeros": [1, 2]}, {}).jobs, [1, 2], strict=True):
-        assert job.make.keywords == ({"max_nonzeros": value} if to_make else {})
-        assert job.options == ({"max_nonzeros": value} if to_solve else {})
+def test_an_axis_that_make_and_another_name_is_refused(name, other):
+    make = lambda key, noise=0, delta=0, spacing=0: shifted(key)
+    options = {"method": bkjax.abnbk_a, "mirror": bkjax.TotalVariation}
+    with pytest.raises(ValueError, match=f"both make and {other} have a parameter '{name}'"):
+        bkjax.sweep(make, 0, 1, {name: [1]}, **options)
 
 
-def test_two_axes_go_their_own_ways():
-    make = lambda key, **settings: shifted(key, settings["max_nonzeros"])
-    (job,) = Plan(make, 0, 1, {"max_nonzeros": [2], "loss": [bkjax.Squared()]}, {}).jobs
-    assert job.arguments == {"max_nonzeros": 2} and list(job.options) == ["loss"]
+def test_an_option_that_is_given_twice_is_refused():
+    make = lambda key: (*shifted(key), {"rtol": 0.1})
+    with pytest.raises(TypeError, match="rtol is given twice: by make"):
+        bkjax.trials(make, 0, 1, rtol=0.2)
+    with pytest.raises(TypeError, match="rtol is given twice: by make"):
+        bkjax.compare(make, 0, 1, {"a": {"rtol": 0.2}})
+    with pytest.raises(TypeError, match=r"rtol is given twice: by methods\['a'\]"):
+        bkjax.compare(shifted, 0, 1, {"a": {"rtol": 0.2}}, rtol=0.1)
 
 
-def test_an_axis_for_a_factory_that_solve_cannot_take():
-    options = {"mirror": lambda loss: bkjax.Sparse(loss)}
-    (job,) = Plan(shifted, 0, 1, {"loss": [0.5]}, options).jobs
-    assert list(job.options) == ["mirror"] and job.options["mirror"].lam == 0.5
+def test_a_folder_that_records_an_option_without_effect_is_resumed(tmp_path):
+    make = lambda key: (*shifted(key), {"rtol": 0.1})
+    run = lambda count: bkjax.sweep(
+        make, 0, count, {}, tmp_path, method=bkjax.abnbk_a(), progress=False
+    )
+    run(1)
+    record = json.loads((path := tmp_path / "cell-00000.json").read_text())
+    record["identity"]["options"]["rtol"] = 0.2
+    path.write_text(json.dumps(record))
+    assert len(run(2).results[0]) == 2
 
 
-def test_a_loss_of_signal_reaches_make():
-    make = lambda key, **settings: shifted(key, 1 - settings.get("loss", 0.0))
-    options = {"method": bkjax.abnbk_a(), "rtol": 1e-5, "progress": False}
-    study = bkjax.sweep(make, 0, 1, {"loss": [0.25, 0.5]}, **options)
-    assert_allclose([result.error[0] for result in study.results], [0.25, 0.5], rtol=1e-3)
+def test_a_key_that_would_depend_on_its_batch_is_refused():
+    with pytest.raises(ValueError, match="rbg"):
+        bkjax.trials(shifted, jax.random.key(0, impl="rbg"), 2)
 
 
 @pytest.mark.filterwarnings("ignore:.*finished cells")

@@ -148,7 +148,7 @@ def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, co
         assert_allclose(result.error, [best_error(i, size) for i in range(3)], rtol=0.02)
 
 
-def test_a_loss_as_an_option_and_an_older_axis_of_that_name():
+def test_a_loss_as_an_option():
     def make_offset(key, loss=0.0):
         return lambda v: v - 1 + np.float32([0, loss]), jnp.ones(1)
 
@@ -156,8 +156,6 @@ def test_a_loss_as_an_option_and_an_older_axis_of_that_name():
     ignoring = bkjax.Squared(np.float32([1e-4, np.inf]))
     result = bkjax.trials(lambda key: make_offset(key, 9.0), 0, 2, loss=ignoring, **options)
     assert result.success.all() and result.rate() == 1
-    study = bkjax.sweep(make_offset, 0, 2, {"loss": [0.0, 9.0]}, max_steps=9, **options)
-    assert [cell.rate() for cell in study.results] == [1, 0]
     with pytest.raises(TypeError, match="cannot honour the loss Robust"):
         bkjax.trials(make_offset, 0, 2, loss=bkjax.Robust(), **options)
 

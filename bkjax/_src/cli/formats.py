@@ -31,7 +31,7 @@ class Contents(NamedTuple):
     names: list[str]  # of all that there is
     cells: set[str]  # those that were cell arrays, and are stacked along a first axis
     inside: str  # the struct that held them, or ""
-    is_by_columns: bool  # MATLAB or Octave wrote the file, and they fold a vector that way
+    order: str | None  # by which its author folds a vector, "rows" or "columns", if the file tells
 
     def array(self, name: str) -> np.ndarray:
         """A variable, made dense."""
@@ -53,7 +53,7 @@ def read(
     If those at the top do not `suffice`, they come from the one struct whose fields do.
     """
     try:
-        with _opened(path) as (top, is_by_columns):
+        with _opened(path) as (top, order):
             scopes = {"": top}
             if not suffice(_match(top, wanted)):
                 scopes |= dict(_structs(top, "", _DEEPEST))
@@ -64,7 +64,7 @@ def read(
                     f"as with save('problem.mat', '-struct', '{able[0].split('.')[0]}')"
                 )
             names = [f"{at}.{name}".lstrip(".") for at, scope in scopes.items() for name in scope]
-            contents = Contents({}, names, set(), able[0] if able else "", is_by_columns)
+            contents = Contents({}, names, set(), able[0] if able else "", order)
             _load(scopes[contents.inside], wanted, contents)
             return contents
     except (
@@ -77,8 +77,8 @@ def read(
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[Scope, bool]]:
-    """The variables at the top of the file, and `is_by_columns`. Its content tells its format."""
+def _opened(path: Path) -> Iterator[tuple[Scope, str | None]]:
+    """The variables at the top of the file, and `Contents.order`. Its content tells its format."""
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(open(path, "rb"))
@@ -88,13 +88,15 @@ def _opened(path: Path) -> Iterator[tuple[Scope, bool]]:
             raise BadInput(f"cannot open {path}: {error.strerror or error}") from None
         is_mat = head[126:128] in (b"IM", b"MI") and head[124:128] not in _MAT_HDF5
         if head.startswith(b"PK"):
-            yield _npz_variables(stack.enter_context(zipfile.ZipFile(file))), False
+            yield _npz_variables(stack.enter_context(zipfile.ZipFile(file))), "rows"
         elif not is_mat and (
             head[124:128] in _MAT_HDF5 or any(head.startswith(_HDF5, at) for at in _HDF5_STARTS)
         ):
             yield _hdf5_variables(path, stack)
         elif is_mat or (path.suffix.lower() == ".mat" and 0 in head[:4]):
-            yield matlab.variables(file), True
+            # SciPy leaves out the comma of MATLAB and Octave, and version 4 has no such text.
+            is_native = head.startswith(b"MATLAB 5.0 MAT-file,")
+            yield matlab.variables(file), "columns" if is_native else None
         else:
             raise BadInput(
                 f"{path} is {'not an .npz or a binary .mat file' if head else 'empty'}; save the "
@@ -102,7 +104,7 @@ def _opened(path: Path) -> Iterator[tuple[Scope, bool]]:
             )
 
 
-def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> tuple[Scope, bool]:
+def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> tuple[Scope, str]:
     try:
         import h5py
 
@@ -113,7 +115,7 @@ def _hdf5_variables(path: Path, stack: contextlib.ExitStack) -> tuple[Scope, boo
             "extra, or save the file with -v7"
         ) from None
     file = stack.enter_context(h5py.File(path, "r"))
-    return hdf5.variables(file), hdf5.is_by_columns(file)
+    return hdf5.variables(file), "columns" if hdf5.is_by_columns(file) else "rows"
 
 
 def _npz_variables(archive: zipfile.ZipFile) -> Scope:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from bkjax._src.cli import memory
 from bkjax._src.cli.variables import Variable, not_numbers
+from bkjax._src.interop.disk import require_sources
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "canonical empty")
 
@@ -93,6 +94,7 @@ def _octave_range(node: Any, name: str) -> np.ndarray:
 
 def _numbers(dataset: Any, name: str) -> np.ndarray:
     memory.require_room(name, dataset.shape, dataset.dtype)
+    require_sources(dataset, name)
     values = np.asarray(dataset[()])
     if values.dtype.names != ("real", "imag"):
         return values

@@ -74,12 +74,13 @@ def _solve(flags: argparse.Namespace) -> int:
     fit.check(flags)
     picture.check(flags)
     mirror = picture.mirror(flags)
-    problem, sigma, is_by_columns = problem_file.load(
+    problem, sigma, order = problem_file.load(
         flags.file, flags.layout, flags.b_layout, flags.intensity, flags.sigma, flags.linear
     )
     if flags.method == "sampled" and problem.as_blocks() is None:
         raise BadInput(f"--method sampled needs a dense A, and the one in {flags.file} is sparse")
     kind, equations = problem_file.kind(problem)
+    is_by_columns = picture.is_by_columns(flags, order)
     folded = picture.folded(problem, flags.shape, is_by_columns)
     zeros = np.asarray(folded.zeros())
     real = (flags.real or flags.nonnegative) and zeros.dtype.kind == "c"
@@ -135,6 +136,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--lam", type=float, default=2.0, help="lambda, for the Kaczmarz methods (default 2)")
     add("--nonnegative", action="store_true", help="require x >= 0")
     add("--shape", type=picture.lengths, help="x is a picture or a volume, as in 64x48")
+    add("--order", choices=("rows", "columns"), help="how --shape folds x, if not as the file does")
     add("--tv", action="store_true", help="penalise the total variation of x")
     add("--wavelet", action="store_true", help="penalise the Daubechies wavelet details of x")
     add("--weight", type=float, help="the penalty's weight; without it, one is chosen")
@@ -161,7 +163,4 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--no-cache", action="store_true", help="neither reuse nor save compiled programs"
         )
-    # Scripts may use abbreviations that --max-nonzeros and --sigma would make ambiguous.
-    for name, spellings in {"max_steps": ("--ma", "--max", "--max-"), "seed": ("--s",)}.items():
-        add(*spellings, dest=name, type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     return parser

@@ -1,21 +1,18 @@
 """Refuse a problem that cannot fit in memory, before the system kills the process for it."""
 
-import contextlib
 import math
-import os
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
 from bkjax._src.cli.variables import BadInput
+from bkjax._src.core.device import host_memory
 
 # The peak of a whole run, in copies of A at the precision of the solve, as measured from .mat
 # files. A tensor is read and rearranged; a matrix is also copied once more, to the device.
 _TENSOR_COPIES, _MATRIX_COPIES = 2.5, 3.0
 # A sparse matrix is sorted and padded on the way, and then the solver's own vectors count too.
 _SPARSE_COPIES, _INDEX_BYTES, _VECTORS = 5, 8, 50
-_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def needed(shape: Iterable[int], dtype: np.dtype) -> float:
@@ -38,24 +35,11 @@ def require_room(
 
 
 def require_bytes(what: str, size: float) -> None:
-    if size > (limit := available()):
+    if size > (limit := host_memory()):
         raise BadInput(
             f"{what} needs about {size / 1e9:,.1f} GB to solve; this process may use "
             f"{limit / 1e9:,.1f} GB of memory"
         )
-
-
-def available() -> float:
-    """The machine's memory, or the share that a container or a batch system allows."""
-    limits = [math.inf]  # where nothing is known, a failed allocation gives the refusal
-    with contextlib.suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError):
-        group = Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
-        for folder in Path(group), *Path(group).parents:
-            with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-                limits.append(int((_CGROUPS / folder / "memory.max").read_text()))
-    return min(limits)
 
 
 def is_exhausted(error: BaseException) -> bool:

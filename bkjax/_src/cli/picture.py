@@ -61,6 +61,8 @@ def lengths(text: str) -> tuple[int, ...]:
 
 def check(flags: argparse.Namespace) -> None:
     """Refuse flags that do not go together, before a large file is read."""
+    if flags.order and flags.shape is None:
+        raise BadInput("--order says how --shape folds x, so it needs --shape")
     if flags.tv and flags.wavelet:
         raise BadInput("--tv and --wavelet are two penalties; pass one of them")
     if flags.wavelet and flags.nonnegative:
@@ -82,6 +84,17 @@ def mirror(flags: argparse.Namespace) -> bkjax.Mirror:
 
 def method(flags: argparse.Namespace) -> Method:
     return bkjax.ProximalGradient(flags.weight) if _is_penalised(flags) else METHODS[flags.method]()
+
+
+def is_by_columns(flags: argparse.Namespace, order: str | None) -> bool:
+    """How `--shape` folds x. `order` is the file's own, if it tells."""
+    order, lengths = flags.order or order, flags.shape or ()
+    if order is None and sum(length > 1 for length in lengths) > 1:
+        raise BadInput(
+            f"{flags.file} does not tell how its author folds a picture into x. Pass --order rows "
+            "for NumPy's x.ravel(), or --order columns for MATLAB's x(:)"
+        )
+    return order == "columns"
 
 
 def folded(

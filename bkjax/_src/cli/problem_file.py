@@ -25,8 +25,8 @@ def load(
     intensity: bool = False,
     sigma: float | str | None = None,
     linear: bool = False,
-) -> tuple[FileProblem, float | np.ndarray | None, bool]:
-    """The problem in `path`, sigma (from there too if it is a name), and `Contents.is_by_columns`.
+) -> tuple[FileProblem, float | np.ndarray | None, str | None]:
+    """The problem in `path`, sigma (from there too if it is a name), and `Contents.order`.
 
     A layout says whether the equations are the "first" or "last" axis.
     """
@@ -48,7 +48,7 @@ def load(
         print(f"bkjax: reading the problem from {contents.inside}", file=sys.stderr)
     deviations = _deviations(contents, sigma) if isinstance(sigma, str) else sigma
     problem = _problem(path, contents, layout, b_layout, intensity, linear)
-    return problem, deviations, contents.is_by_columns
+    return problem, deviations, contents.order
 
 
 def _problem(

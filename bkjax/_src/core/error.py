@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.foreign import dense
-from bkjax._src.core.inputs import intact, lists_as_arrays
+from bkjax._src.core.inputs import lists_as_arrays, would_wrap
 from bkjax._src.core.vectors import divide, norm
 
 
@@ -22,11 +22,16 @@ def relative_error(x: Any, x_true: Any, *, up_to_phase: bool = False) -> Array:
     >>> float(bkjax.relative_error([0.0, -2.0], [0.0, 2.0], up_to_phase=True))
     0.0
     """
-    x, x_true = jax.tree.map(lambda v: intact(dense(v, "x"), "x"), lists_as_arrays((x, x_true)))
+    x, x_true = jax.tree.map(_as_numbers, lists_as_arrays((x, x_true)))
     shapes, true_shapes = (jax.tree.map(jnp.shape, tree) for tree in (x, x_true))
     if shapes != true_shapes:
         raise ValueError(f"x has shape {shapes}, but x_true has shape {true_shapes}")
     return _relative_error(x, x_true, bool(up_to_phase))
+
+
+def _as_numbers(leaf: Any) -> Any:
+    leaf = dense(leaf, "x")
+    return leaf.astype(float) if would_wrap(leaf) else leaf
 
 
 @functools.partial(jax.jit, static_argnums=2)

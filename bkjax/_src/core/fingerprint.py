@@ -40,11 +40,12 @@ def fingerprint(jaxpr: Jaxpr, depth: int = _RULE_DEPTH) -> Hashable:
     parts: list[Hashable] = [tuple(var.aval for var in numbers)]
 
     def atom(atom: Any) -> Hashable:
-        return (atom.aval, _array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+        return (atom.aval, array_key(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     for equation in jaxpr.eqns:
         inputs = tuple(map(atom, equation.invars))
-        parts.append((equation.primitive, inputs, _parameters(equation, depth)))
+        # The context holds the settings that the equation was traced under.
+        parts.append((equation.primitive, inputs, equation.ctx, _parameters(equation, depth)))
         for place, var in enumerate(equation.outvars):
             numbers[var] = len(parts), place  # type: ignore[assignment]
     return *parts, tuple(map(atom, jaxpr.outvars))
@@ -104,16 +105,17 @@ def _value(value: Any, depth: int) -> Hashable:
         # JAX keeps the trace of a jitted function, so most inner programs have been seen before.
         return _once(value, depth, lambda: _with_constants(value, depth))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return _array(value)
+        return array_key(value)
     return Compared(value)
 
 
 def _with_constants(program: Any, depth: int) -> Hashable:
-    constants = tuple(map(_array, getattr(program, "consts", ())))
+    constants = tuple(map(array_key, getattr(program, "consts", ())))
     return constants, fingerprint(plain(program), depth)
 
 
-def _array(array: Any) -> Hashable:
+def array_key(array: Any) -> Hashable:
+    """By its contents or, if they cannot be read, a key that equals no other."""
     if isinstance(array, jax.core.Tracer):
         return object()
     if isinstance(array, jax.Array):  # it cannot change, so it is read once

@@ -33,6 +33,15 @@ def is_series(value: Any) -> bool:
     return _is_instance(value, "pandas", "Series", "Index")
 
 
+def is_table(value: Any) -> bool:
+    return is_frame(value) or is_series(value)
+
+
+def is_container(value: Any) -> bool:
+    """Whether `value` holds numbers in a form that JAX cannot trace."""
+    return is_table(value) or is_scipy_sparse(value)
+
+
 def is_hdf5_dataset(value: Any) -> bool:
     return _is_instance(value, "h5py", "Dataset")
 
@@ -61,7 +70,7 @@ def unmasked(value: Any, name: str) -> Any:
 
 def dense(value: Any, name: str = "an array") -> Any:
     """A sparse, masked or pandas container as a plain array, also in a list. The rest as it is."""
-    if is_frame(value) or is_series(value):
+    if is_table(value):
         return value.to_numpy(*_numpy_form(value))
     if is_jax_sparse(value):
         with jax.ensure_compile_time_eval():  # known data stay known inside a traced function
@@ -82,7 +91,7 @@ def stored(value: Any) -> Any:
 
 def dtype_of(value: Any) -> Any:
     """The dtype that `value` has as an array, or None for lists and Python numbers."""
-    if is_frame(value) or is_series(value):
+    if is_table(value):
         return _numpy_form(value)[0]
     return getattr(value, "dtype", None)
 

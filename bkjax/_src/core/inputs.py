@@ -15,6 +15,8 @@ from bkjax._src.core import foreign
 from bkjax._src.core.buffers import aligned_empty
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+_BLURRED = 0.1  # the error at which a difference between neighbours has not one sure digit
+_JITTER = 1e-11  # a smaller relative spread is the rounding of a constant computed in float64
 _RESCALE = "rescale the problem, or use float64 data with jax_enable_x64"
 
 
@@ -63,6 +65,7 @@ def as_array(value: Any, name: str) -> Any:
 def intact(value: Any, name: str) -> Any:
     """Data that go to JAX in their own dtype, in a form that it does not silently change."""
     value = foreign.unmasked(value, name)
+    require_resolved(value, name)
     if not would_wrap(value):
         return value
     warn(
@@ -70,6 +73,33 @@ def intact(value: Any, name: str) -> Any:
         'to float32. Call jax.config.update("jax_enable_x64", True) first to keep them whole.'
     )
     return value.astype(np.float32)
+
+
+def require_resolved(value: Any, name: str) -> None:
+    """Raise if these data, or a column of them, lie so far from 0 that float32 blurs them."""
+    if not isinstance(value, np.ndarray) or value.size < 2:
+        return
+    is_rounded = value.dtype.kind == "f" and value.itemsize == 8 and not _has_x64()
+    if not (is_rounded or would_wrap(value)):
+        return
+    columns = value.reshape(len(value), -1)
+    for lines in value.reshape(-1, 1), *[columns] * (len(columns) > 1 < columns.shape[1]):
+        low, high = np.fmin.reduce(lines).astype(float), np.fmax.reduce(lines).astype(float)
+        with np.errstate(all="ignore"):
+            spread, offset = high - low, np.minimum(abs(low), abs(high))
+            is_far = (spread < offset) & (spread > _JITTER * is_rounded * offset)
+            for line in lines.T[is_far]:
+                exact, kept = np.diff(line.astype(np.longdouble)), np.diff(line.astype(np.float32))
+                if 2 * np.sum(abs(kept - exact) > _BLURRED * abs(exact)) > np.sum(exact != 0):
+                    raise ValueError(
+                        f"{name} holds values near {line[0]:.3g} whose differences float32 cannot "
+                        "keep, as timestamps do. Subtract an offset first, as in t - t[0], or call "
+                        'jax.config.update("jax_enable_x64", True) and use float64'
+                    )
+
+
+def _has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def would_wrap(value: Any) -> bool:

@@ -25,6 +25,17 @@ def as_key(key: Any) -> Any:
     raise TypeError(f"key must be one key, as from jax.random.key(0), or a seed; got {key!r}")
 
 
+def batchable_key(key: Any) -> Any:
+    """`as_key`, for a key from which each member of a batch gets its own."""
+    key = as_key(key)
+    if "rbg" in str(key.dtype):
+        raise ValueError(
+            "under vmap, keys of the kinds rbg and unsafe_rbg all draw from the first one, so a "
+            "result would depend on its batch; pass a seed, or a key of the kind threefry2x32"
+        )
+    return key
+
+
 def typed_key(key: Any) -> jax.Array:
     """The typed key for a result of `as_key`."""
     return jax.random.wrap_key_data(key, impl="threefry2x32") if key.dtype == np.uint32 else key

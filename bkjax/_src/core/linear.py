@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, inner, norm, sums
+from bkjax._src.core.vectors import divide, dot, inner, norm, squares, sums
 
 Linear = Callable[[Array], Array]
 
@@ -23,12 +23,47 @@ def qr_work(rows: int, columns: int) -> int:
     return (rows + columns) * columns**2
 
 
-class _Iteration(NamedTuple):
+class Conjugate(NamedTuple):
+    """Conjugate gradients, a turn at a time, for an operator and a target of about size 1."""
+
     solution: Array
     remainder: Array
     direction: Array
-    square: Array  # of the remainder
+    square: Array  # of the remainder; 0 once the solution has reached a radius
+    past: Array  # the remainders so far, each of length 1, if there is room for them
+    gain: Array  # ⟨solution, target⟩
     turns: Array
+    is_flat: Array  # the operator did not feel the last direction
+
+    @classmethod
+    def of(cls, target: Array, room: int = 0) -> "Conjugate":
+        square, past = inner(target, target), jnp.zeros((room, target.size), target.dtype)
+        counts = jnp.zeros_like(square), jnp.int32(0), jnp.array(False)
+        return cls(jnp.zeros_like(target), target, target, square, past, *counts)
+
+    def after(self, image: Array, radius: Array | None = None) -> "Conjugate":
+        """The next turn, given the operator's `image` of the direction."""
+        direction, past = self.direction, self.past
+        curvature, stride = sums((jnp.conj(direction) * image).real, squares(direction))
+        least = jnp.finfo(image.dtype).eps ** 2 * stride
+        rate = self.square / jnp.maximum(curvature, least)
+        reach = jnp.inf if radius is None else _reach(self.solution, direction, radius)
+        remainder = self.remainder - rate * image
+        if len(past):  # rounding spoils their orthogonality, and then n turns are far too few
+            past = past.at[self.turns].set(self.remainder * lax.rsqrt(self.square), mode="drop")
+            for _ in range(2):  # "twice is enough" (Kahan and Parlett)
+                remainder -= dot(dot(past, jnp.conj(remainder)).real, past)
+        square = jnp.where(reach < rate, 0, inner(remainder, remainder))
+        return Conjugate(
+            solution=self.solution + jnp.where(reach < rate, reach, rate) * direction,
+            remainder=remainder,
+            direction=remainder + square / self.square * direction,
+            square=square,
+            past=past,
+            gain=self.gain + rate * self.square,
+            turns=self.turns + 1,
+            is_flat=curvature <= least,
+        )
 
 
 def conjugate_gradients(
@@ -44,20 +79,12 @@ def conjugate_gradients(
     ends where the solution grows that long (Steihaug, 1983), and then reports a share of 0.
     """
     length = norm(target)
-    unit = divide(target, length)  # keeps the squares within range
-
-    def turn(it: _Iteration) -> _Iteration:
-        image = operator(it.direction)
-        rate = it.square / inner(it.direction, image)
-        reach = jnp.inf if radius is None else _reach(it.solution, it.direction, radius / length)
-        remainder = it.remainder - rate * image
-        square = jnp.where(reach < jnp.abs(rate), 0, inner(remainder, remainder))
-        solution = it.solution + jnp.where(reach < jnp.abs(rate), reach, rate) * it.direction
-        direction = remainder + square / it.square * it.direction
-        return _Iteration(solution, remainder, direction, square, it.turns + 1)
-
-    start = _Iteration(jnp.zeros_like(unit), unit, unit, inner(unit, unit), jnp.int32(0))
-    end = lax.while_loop(lambda it: (it.square > accuracy**2) & (it.turns < limit), turn, start)
+    radius = None if radius is None else radius / length
+    end = lax.while_loop(
+        lambda it: (it.square > accuracy**2) & (it.turns < limit) & ~it.is_flat,
+        lambda it: it.after(operator(it.direction), radius),
+        Conjugate.of(divide(target, length)),  # which keeps the squares within range
+    )
     return length * end.solution, jnp.sqrt(end.square)
 
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bkjax._src.core import hooks
 from bkjax._src.core.foreign import dense, is_series
 from bkjax._src.core.inputs import intact, is_traced, lists_as_arrays
 
@@ -42,10 +41,6 @@ class Module:
     """Subclasses list their fields as a dataclass does. Fields not marked `static` are leaves."""
 
     def __init_subclass__(cls) -> None:
-        shared = hooks.shared_names(cls)
-        if shared:
-            hooks.keep_apart(cls, shared)
-        read: Any = hooks.stored if shared else getattr
         inherited = _inherited_constructor(cls)
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
         if inherited is not None:
@@ -57,8 +52,8 @@ class Module:
         keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
         def flatten(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
-            constants = tuple([read(self, name) for name in fixed])
-            return [read(self, name) for name in leaves], constants
+            constants = tuple([getattr(self, name) for name in fixed])
+            return [getattr(self, name) for name in leaves], constants
 
         def with_keys(self: Module) -> tuple[list[Any], tuple[Any, ...]]:
             children, constants = flatten(self)

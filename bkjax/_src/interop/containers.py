@@ -69,32 +69,8 @@ def _bcoo(data: Any, indices: Any, shape: tuple[int, ...], canonical: bool) -> A
 
 
 def from_scipy(matrix: Any, name: str) -> Any:
-    """A SciPy sparse matrix or array as a BCOO that keeps its dtype and its spellings."""
-    from scipy.sparse import spmatrix
-
-    from bkjax._src.interop.scipy_like import SparseArray, SparseMatrix
-
-    kind = SparseMatrix if isinstance(matrix, spmatrix) else SparseArray
-    return kind.of(_padded(matrix, name))
-
-
-def as_bcoo(matrix: Any, name: str) -> Any:
-    """The same with all the members of a BCOO, which is what F got in bkjax 0.2.0."""
-    from scipy.sparse import spmatrix
-
-    from bkjax._src.interop.scipy_like import BareArray, BareMatrix
-
-    return (BareMatrix if isinstance(matrix, spmatrix) else BareArray).of(_padded(matrix, name))
-
-
-def _padded(matrix: Any, name: str) -> Any:
+    """A SciPy sparse matrix or array as a BCOO that keeps its dtype."""
     data, indices = _coordinates(matrix, name)
+    inputs.warn_if_rounded({name: data})
     with jax.ensure_compile_time_eval():
         return _bcoo(inputs.intact(data, name), indices, matrix.shape, True)
-
-
-def beside_scipy(matrix: Any, name: str) -> Any:
-    """A SciPy sparse matrix that becomes a BCOO only where it meets one of JAX's arrays."""
-    from bkjax._src.interop.scipy_like import KnownSparse
-
-    return KnownSparse(matrix, lambda part: from_scipy(part, name))

@@ -4,6 +4,7 @@ import contextlib
 import mmap
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 
 from bkjax._src.core import foreign
 from bkjax._src.core.buffers import aligned_empty
-from bkjax._src.core.inputs import would_wrap
+from bkjax._src.core.inputs import require_resolved, would_wrap
 
 _WINDOW = 2**24  # bytes of a memory map that are touched before their pages are given back
 # Linux's advice to give back only those pages that the file still holds. Python has no name for it.
@@ -30,6 +31,22 @@ def is_on_disk(value: Any) -> bool:
 def is_temporary(value: Any) -> bool:
     """Whether it is a memory map of a file that has no name."""
     return _mapping(value) is not None and value.filename is None
+
+
+def require_sources(array: Any, name: str) -> None:
+    """Raise if a virtual dataset has lost a source, for which HDF5 would read zeros."""
+    if not (foreign.is_hdf5_dataset(array) and array.is_virtual):
+        return
+    own, opened = Path(array.file.filename), type(array.file)
+    for path, inner in {(it.file_name, it.dset_name) for it in array.virtual_sources()}:
+        # HDF5 looks beside the file and in the working folder, and last by the name alone.
+        places = own.parent / path, Path(path), own.with_name(Path(path).name or own.name)
+        found = next(filter(Path.is_file, places), None)
+        with contextlib.ExitStack() as stack:
+            file = array.file if path == "." else found and stack.enter_context(opened(found, "r"))
+            if not file or inner not in file:
+                raise OSError(f"{name} is a virtual dataset whose source {path}:{inner} is missing")
+            require_sources(file[inner], name)
 
 
 def device_dtype(array: Any) -> np.dtype:
@@ -51,6 +68,7 @@ def read(array: Any, places: np.ndarray, name: str, length: int | None = None) -
                 values = array[first : last + 1, *window]
                 if would_wrap(values):
                     raise ValueError(_TOO_WIDE)
+                require_resolved(values, "it")
                 with np.errstate(over="ignore"):  # which gives inf, and that is reported as such
                     result[start:stop, *window] = values
             _give_back(array)

@@ -36,7 +36,7 @@ class LowRank(Mirror):
     _layout: Layout | None = static(default=None, repr=False, init=False)  # of a flat x
 
     def penalty(self, x: Array) -> Array:
-        return self._total(lambda matrix: jnp.linalg.svd(matrix, compute_uv=False), x)
+        return self._total(lambda matrix: jnp.linalg.svdvals(_without_inf(matrix)), x)
 
     def prox(self, z: Array, amount: ArrayLike) -> Array:
         return self._each(lambda z: _shrink(z, jnp.asarray(amount, z.real.dtype))[0], z)
@@ -163,7 +163,12 @@ def _shrink_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _svd(x: Array) -> Any:
-    return jnp.linalg.svd(x, full_matrices=False)
+    return jnp.linalg.svd(_without_inf(x), full_matrices=False)
+
+
+def _without_inf(x: Array) -> Array:
+    """LAPACK's SVD may never return from an inf, but it passes NaN on."""
+    return jnp.where(jnp.isinf(x), jnp.nan, x)
 
 
 def _significant(x: Array) -> tuple[Array, Array, Array]:

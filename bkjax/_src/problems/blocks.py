@@ -227,6 +227,7 @@ def _as_leaf(value: Any, name: str) -> Any:
         raise ValueError(f"{name} belongs to an HDF5 file that is closed; keep it open to solve")
     if value.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers; it holds {value.dtype}")
+    disk.require_sources(value, name)
     return value
 
 

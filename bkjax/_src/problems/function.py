@@ -9,7 +9,7 @@ from jax import Array
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.inputs import require_finite
 from bkjax._src.core.vectors import all_finite
-from bkjax._src.interop.forms import close_over
+from bkjax._src.interop.arguments import close_over
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.products import columns_through_products
 
@@ -20,7 +20,7 @@ class Function(Problem):
     closure: Closure
 
     def __init__(self, function: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
-        vars(self).update(closure=close_over(function, x, args, name="F"))
+        vars(self).update(closure=close_over(function, x, args))
 
     def residual(self, x: Any) -> Any:
         return self.closure(x)

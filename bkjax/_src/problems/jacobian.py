@@ -99,13 +99,25 @@ class DenseJacobian(Jacobian):
 
 @dataclasses.dataclass(frozen=True)
 class OperatorJacobian(Jacobian):
-    """A Jacobian known only by its products, at the point `x` with residual `residual`."""
+    """A Jacobian that is known only by its products, for `Problem.linearize` to return.
+
+    Args:
+        push: the function from a flat change of x to J·change.
+        pull: the function from one coefficient for each equation to Jᵀ·coefficients.
+        x, residual: the flat point, and the flat real F there.
+        gather: None, or a fast path from `(places, changes)` to those columns of J, stacked first
+            and each times its change.
+
+    >>> J = bkjax.OperatorJacobian(jnp.cumsum, lambda u: jnp.cumsum(u[::-1])[::-1], *jnp.eye(2))
+    >>> J.row_norms(jnp.array([True, False])).tolist()
+    [1.0, 0.0]
+    """
 
     push: Linear
     pull: Linear
     x: Array
     residual: Array
-    gather: Callable[[Array, Array], Array] | None = None  # a fast path for `columns`
+    gather: Callable[[Array, Array], Array] | None = None
 
     def matvec(self, change: Array) -> Array:
         return self.push(change)

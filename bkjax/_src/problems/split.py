@@ -9,6 +9,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh
 
 from bkjax._src.core.buffers import size_in_bytes
+from bkjax._src.core.device import platform
 from bkjax._src.core.vectors import take
 from bkjax._src.problems.base import Problem
 
@@ -52,7 +53,7 @@ class Split(NamedTuple):
         each = max(three - two + self.block_bytes, 1)
         # Work on x alone is repeated for each set of blocks, so it should be a small part.
         shared = 3 * two - 2 * three + size_in_bytes(x)
-        room = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+        room = _CPU_BYTES if platform() == "cpu" else _ACCELERATOR_BYTES
         return max(max(room, 8 * shared) // each, 1)
 
 

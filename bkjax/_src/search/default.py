@@ -20,7 +20,7 @@ from bkjax._src.methods.sampled.scaled import ScaledSampledKaczmarz, sampling_pa
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import needs_penalty
 from bkjax._src.problems.base import Problem
-from bkjax._src.problems.blocks import Blocks
+from bkjax._src.problems.blocks import ON_DISK, Blocks
 from bkjax._src.protocol.base import Method
 from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt
@@ -72,6 +72,8 @@ class KaczmarzNewton(Composite):
     ) -> Method:
         """The one method that can serve, if the types alone settle that, and otherwise this one."""
         if isinstance(problem, Blocks) and problem.must_stay_on_disk:
+            if needs_penalty(mirror):
+                raise TypeError(f"This mirror asks for a fit with a penalty, but {ON_DISK}")
             return ScaledSampledKaczmarz()
         if needs_penalty(mirror):
             return ProximalGradient()

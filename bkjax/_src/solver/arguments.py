@@ -12,6 +12,7 @@ from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.keys import as_key
 from bkjax._src.core.layout import Layout
+from bkjax._src.core.users_code import code_state
 from bkjax._src.losses.base import Loss
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import Parts, parts_of
@@ -83,6 +84,7 @@ def check(
         pads_with_nan=not (history and jax.config.jax_debug_nans),  # type: ignore[attr-defined]
         progress=bool(progress),
         has_noise=noise is not None,
+        code=code_state(problem, method, mirror, loss),
     )
 
 

@@ -1,6 +1,6 @@
 """The checked arguments of a solve, and the parts of its course: start, steps and solution."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -71,6 +71,7 @@ class Call(Module):
     pads_with_nan: bool = static()  # its unused entries
     progress: bool = static()
     has_noise: bool = static()
+    code: Hashable = static(repr=False)  # so that a change in a subclass compiles again
 
     def __post_init__(self) -> None:
         """Its parts are checked already, and a second look would take a tenth of a small solve."""

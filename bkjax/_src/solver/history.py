@@ -6,7 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bkjax._src.core.buffers import size_in_bytes
+from bkjax._src.core.device import host_memory
 from bkjax._src.core.module import Module
+
+_MOST_ENTRIES = 10**7 + 1  # each slice of a solve copies them all, which then takes its whole time
+_COPIES = 4  # of the buffers: those of a run, of its solution, and of both in the slice before
 
 
 class History(Module):
@@ -51,6 +56,12 @@ class History(Module):
 
 def allocate(entry: Any, capacity: int, pads_with_nan: bool) -> Any:
     """Empty buffers for `capacity` values shaped like `entry`."""
+    if capacity > _MOST_ENTRIES or capacity * size_in_bytes(entry) > host_memory() / _COPIES:
+        raise ValueError(
+            f"a history has room for every step, and {capacity - 1:,} steps would take "
+            f"{capacity * size_in_bytes(entry) / 1e9:,.1f} GB. Pass a smaller max_steps, of at "
+            f"most {_MOST_ENTRIES - 1:,}"
+        )
 
     def buffer(leaf: Any) -> Array:
         blank = jnp.nan if pads_with_nan and jnp.issubdtype(leaf.dtype, jnp.inexact) else 0

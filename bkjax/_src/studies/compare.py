@@ -17,7 +17,7 @@ from bkjax._src.solver import composite
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution
 from bkjax._src.studies.comparison import Comparison
-from bkjax._src.studies.study import score, set_up
+from bkjax._src.studies.study import joined, score, set_up
 from bkjax._src.studies.trials import check_counts
 
 
@@ -55,7 +55,7 @@ def compare(
     if is_traced((key, options, [*methods.values()])):
         raise TypeError("compare times its solves, so call it outside jit and vmap")
     own = {name: v if isinstance(v, Mapping) else {"method": v} for name, v in methods.items()}
-    settings = {name: {**options, **given} for name, given in own.items()}
+    settings = {name: joined(options, given, f"methods[{name!r}]") for name, given in own.items()}
     trials = [_trial(make, as_key(key), number, settings) for number in range(int(count))]
     stack = lambda *values: np.stack(values)
     columns = {name: jax.tree.map(stack, *(trial[name] for trial in trials)) for name in methods}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from bkjax._src.core.keys import as_key
+from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.studies.describe import describe
 from bkjax._src.studies.identity import flat_residual
 from bkjax._src.studies.plan import Plan
@@ -35,6 +35,9 @@ def current_labels(stored: dict[str, Any], plan: Plan) -> list[dict[str, Any]]:
     first = next(job for job in plan.jobs if job.labels == cells[0])
     call, x_true = set_up(first.make, 0, as_key(plan.key), first.options)
     now = {"dtype": call.layout.real_dtype.name, "values": values, "options": options}
+    # The folder may record an option that had no effect, since `make` returned its own.
+    own = dict(*first.make(typed_key(as_key(plan.key)))[2:])
+    stored = stored | {"options": {k: v for k, v in stored["options"].items() if k not in own}}
     for name, value in now.items():
         if stored[name] != value:
             raise Differs(f"{name} was {stored[name]} and is now {value}")

@@ -70,6 +70,9 @@ def devices_of(job: Job, key: Any) -> set[Any]:
 def change(old: dict[str, Any], new: dict[str, Any], *, same_setup: bool) -> str | None:
     """The first thing that differs between two identities, in words, or None."""
     slack = 1 if same_setup else _ELSEWHERE
+    # A folder may record an option that had no effect, since `make` returned its own.
+    in_effect = {k: v for k, v in old["options"].items() if k not in old["make"]["options"]}
+    old = old | {"options": in_effect}
     for part in "arguments", "options":
         for was, now in differences(old[part], new[part], slack):
             return f"{part} was {was} and is now {now}"
@@ -128,7 +131,7 @@ def _sample(
 def _outline(
     given: dict[str, Any], like: Any, options: dict[str, Any], *, keep_defaults: bool = False
 ) -> Any:
-    """The options in `given`. Those of a trial override the cell's, so their defaults count."""
+    """The options in `given`. Those of a trial are recorded even at their defaults."""
 
     def matters(name: str, value: Any) -> bool:
         default = _SOLVE_DEFAULTS.get(name)

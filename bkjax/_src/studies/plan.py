@@ -11,7 +11,6 @@ import numpy as np
 from bkjax._src.core.module import Module
 from bkjax._src.solver.solve import solve
 from bkjax._src.studies.describe import describe
-from bkjax._src.studies.later_axes import LATER_OPTIONS, Use, suits_solve, use_of
 from bkjax._src.studies.store import product
 from bkjax._src.studies.table import COLUMNS
 
@@ -37,33 +36,31 @@ class Plan:
         self.key, self.count, self.options = key, count, options
         self.axes = {name: _axis(name, values, options) for name, values in grid.items()}
         self.grid = {name: list(axis) for name, axis in self.axes.items()}
-        self.jobs = [self._job(make, labels, {}) for labels in product(self.grid)]
-        later = sorted(LATER_OPTIONS & grid.keys())
-        if uses := {name: use_of(name, make, key, _calls_with(name, self.jobs)) for name in later}:
-            self.jobs = [self._job(make, job.labels, uses) for job in self.jobs]
+        self.jobs = [self._job(make, labels) for labels in product(self.grid)]
 
-    def _job(self, make: Any, labels: dict[str, Any], uses: dict[str, Use]) -> Job:
+    def _job(self, make: Any, labels: dict[str, Any]) -> Job:
+        """An axis goes to whichever of the others names it, and else to `make`."""
         cell = {name: self.axes[name][label][1] for name, label in labels.items()}
-        taken = set(_SOLVE_OPTIONS) - {name for name, use in uses.items() if use is Use.READS}
-        options = self.options | {name: v for name, v in cell.items() if name in taken}
-        for_factories: set[str] = set()
-        for name in _FACTORIES:
-            factory = options.get(name)
+        takers = dict.fromkeys(cell.keys() & _SOLVE_OPTIONS, "solve")
+        options = self.options | {name: cell[name] for name in takers}
+        for kind in _FACTORIES:
+            factory = options.get(kind)
             if callable(factory) and not isinstance(factory, Module):
-                wanted = cell.keys() & inspect.signature(factory).parameters.keys()
-                options[name] = factory(**{argument: cell[argument] for argument in wanted})
-                for_factories |= wanted
-        for name in for_factories & LATER_OPTIONS & taken:
-            if not suits_solve(name, options):
-                del options[name]
-        rest = {name: v for name, v in cell.items() if name not in taken | for_factories}
-        # These are no `arguments`, so that a folder from 0.2.0 still knows its cells.
-        also = {name: cell[name] for name, use in uses.items() if use is Use.ACCEPTS}
-        return Job(labels, functools.partial(make, **rest, **also), rest, options)
+                wanted = cell.keys() & _parameters(factory)
+                options[kind] = factory(**{name: cell[name] for name in wanted})
+                takers |= dict.fromkeys(wanted, f"the {kind}")
+        for name in sorted(takers.keys() & _parameters(make)[1:]):
+            raise ValueError(
+                f"both make and {takers[name]} have a parameter {name!r}, so that axis could be "
+                "meant for either; give make's parameter another name"
+            )
+        rest = {name: value for name, value in cell.items() if name not in takers}
+        return Job(labels, functools.partial(make, **rest), rest, options)
 
 
-def _calls_with(name: str, jobs: list[Job]) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    return [(job.arguments, job.options) for job in jobs if name in job.options]
+def _parameters(function: Any) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [it.name for it in parameters if it.kind not in (it.VAR_POSITIONAL, it.VAR_KEYWORD)]
 
 
 def _axis(name: str, values: Any, options: dict[str, Any]) -> dict[Any, tuple[Any, Any]]:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -112,11 +113,18 @@ def set_up(make: Any, number: Any, key: Any, options: dict[str, Any]) -> tuple[C
         raise TypeError("make must return (problem, x_true) or (problem, x_true, options)")
     problem, x_true, own = made[0], made[1], made[2] if len(made) == 3 else {}
     # No key that `make` splits off can equal this one.
-    given = {"key": jax.random.fold_in(trial_key, 2**31 - 1), **options, **own}
+    given = {"key": jax.random.fold_in(trial_key, 2**31 - 1), **joined(options, own, "make")}
     has_shape = isinstance(problem, Problem) and problem.zeros() is not None
     if not has_shape and given.get("x0") is None and given.get("dual0") is None:
         given["x0"] = jax.tree.map(jnp.zeros_like, x_true)
     return prepare(problem, **given), x_true
+
+
+def joined(options: Mapping[str, Any], own: Mapping[str, Any], owner: str) -> dict[str, Any]:
+    """The options of a call, with those that come from `owner`."""
+    for name in sorted(options.keys() & own.keys()):
+        raise TypeError(f"{name} is given twice: by {owner}, and as an option; leave one out")
+    return {**options, **own}
 
 
 def study_of(make: Any, key: Any, options: dict[str, Any], mesh: Mesh | None) -> Study:

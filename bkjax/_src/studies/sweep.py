@@ -96,9 +96,8 @@ def sweep(
         key, count: as for `trials`.
         grid: for each name, a list of values, or a dict from labels to values. An argument of
             `solve` goes there. If `method` or `mirror` is a function or class, as in
-            `method=bkjax.abnbk_a`, its arguments go to it. Other names go to `make`, and so do
-            `loss` and `max_nonzeros` if it has a parameter of that name, or reads them from its
-            `**settings`.
+            `method=bkjax.abnbk_a`, its arguments go to it. Other names go to `make`. A name
+            that both `make` and one of those have as a parameter is refused.
         folder: where to save each cell as it finishes. The same call resumes from there, and
             one with a larger count or more grid values adds to it. A call is refused if it would
             compute something else for a finished cell.

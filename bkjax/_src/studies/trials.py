@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from bkjax._src.core.inputs import is_traced
-from bkjax._src.core.keys import as_key
+from bkjax._src.core.keys import batchable_key
 from bkjax._src.core.precision import full_precision
 from bkjax._src.studies.devices import resident
 from bkjax._src.studies.lanes import SideBySide, lanes_that_fit
@@ -91,7 +91,7 @@ def trials_from(
     device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
     if schedule == "auto":
         schedule = "map" if device.platform == "cpu" else "vmap"
-    study = resident(study_of(make, as_key(key), solve_options, mesh))
+    study = resident(study_of(make, batchable_key(key), solve_options, mesh))
     devices, budget = study.devices, None
 
     if batch_size is not None:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bkjax._src.core.linear import Linear
-from bkjax._src.core.vectors import divide, dot, inner, norm
+from bkjax._src.core.linear import Conjugate, Linear
+from bkjax._src.core.vectors import divide, norm
 
 HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
@@ -31,19 +31,13 @@ class Step(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Conjugate gradients for the step, a turn at a time, with the columns at a norm of 1."""
+    """The search for the step, a product at a time, with the columns at a norm of 1."""
 
     scales: Array  # 0 where an unknown may not move
     length: Array  # of the scaled gradient, in units of which the squares stay within range
     floor: Array
-    solution: Array
-    remainder: Array
-    direction: Array
-    past: Array  # the remainders so far, each of length 1
-    gain: Array
     single: Array
-    turns: Array
-    is_flat: Array
+    turn: Conjugate
 
     @classmethod
     def of(cls, gradient: Array, sizes: Array, free: Array, misfit: Array) -> "Search":
@@ -55,46 +49,27 @@ class Search(NamedTuple):
         # Anything over the rounding error may hide a large gain along columns that nearly cancel.
         floor = eps**2 * jnp.maximum(divide(misfit, length) ** 2 * jnp.sum(scales > 0), 1)
         rows = n * (1 + jnp.iscomplexobj(gradient))
-        past = jnp.zeros((rows * (rows <= FEW), n), target.dtype)
-        counts = jnp.zeros_like(length), jnp.max(jnp.abs(target)) ** 2, jnp.int32(0)
-        return cls(
-            scales, length, floor, 0 * target, target, target, past, *counts, jnp.array(False)
-        )
+        single = jnp.max(jnp.abs(target)) ** 2
+        return cls(scales, length, floor, single, Conjugate.of(target, rows * (rows <= FEW)))
 
     @property
-    def square(self) -> Array:
-        return inner(self.remainder, self.remainder)
+    def direction(self) -> Array:
+        return self.scales * self.turn.direction
 
     @property
     def is_open(self) -> Array:
-        return (self.square > self.floor) & ~self.is_flat
+        return (self.turn.square > self.floor) & ~self.turn.is_flat
 
     def after(self, product: Array) -> "Search":
-        """The next turn, given JᵀW²J times `scales * direction`."""
-        image, square, direction = self.scales * product, self.square, self.direction
-        curvature = inner(direction, image)
-        least = jnp.finfo(image.dtype).eps ** 2 * inner(direction, direction)
-        rate = square / jnp.maximum(curvature, least)
-        remainder, past = self.remainder - rate * image, self.past
-        if len(past):  # rounding spoils their orthogonality, and then n turns are far too few
-            past = past.at[self.turns].set(self.remainder * lax.rsqrt(square), mode="drop")
-            for _ in range(2):  # "twice is enough" (Kahan and Parlett)
-                remainder -= dot(dot(past, jnp.conj(remainder)).real, past)
-        return self._replace(
-            solution=self.solution + rate * direction,
-            remainder=remainder,
-            direction=remainder + inner(remainder, remainder) / square * direction,
-            past=past,
-            gain=self.gain + rate * square,
-            turns=self.turns + 1,
-            is_flat=curvature <= least,
-        )
+        """The next turn, given JᵀW²J times `direction`."""
+        return self._replace(turn=self.turn.after(self.scales * product))
 
     def step(self, unit: ArrayLike = 1.0) -> Step:
         """With the gains in squares of `unit`."""
-        change, square = self.length * self.scales * self.solution, divide(self.length, unit) ** 2
-        is_exact = (self.square <= self.floor) & jnp.isfinite(self.gain)
-        return Step(change, square * self.gain, square * self.single, self.turns, is_exact)
+        turn, square = self.turn, divide(self.length, unit) ** 2
+        is_exact = (turn.square <= self.floor) & jnp.isfinite(turn.gain)
+        change = self.length * self.scales * turn.solution
+        return Step(change, square * turn.gain, square * self.single, turn.turns, is_exact)
 
 
 def gauss_newton(
@@ -110,8 +85,8 @@ def gauss_newton(
         misfit: √(2f), by which the gradient's rounding error is known.
     """
     start = Search.of(gradient, jnp.sqrt(squares), free, misfit)
-    turn = lambda it: it.after(normal(it.scales * it.direction))
-    return lax.while_loop(lambda it: it.is_open & (it.turns < turns), turn, start).step()
+    turn = lambda it: it.after(normal(it.direction))
+    return lax.while_loop(lambda it: it.is_open & (it.turn.turns < turns), turn, start).step()
 
 
 def rounding_error(x: Array, squares: Array) -> Array:

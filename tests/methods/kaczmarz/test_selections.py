@@ -132,18 +132,13 @@ def test_bad_parameters_are_named(message, call):
         call()
 
 
-def test_released_subclasses_keep_their_fields_and_cells_their_labels():
+def test_a_subclass_may_add_fields_and_cells_keep_their_labels():
     class Strided(bkjax.Cyclic):
         stride: float
 
         def __call__(self, residual, index, key):
             return super().__call__(residual, jnp.int32(self.stride) * index, key)
 
-    class Sized(bkjax.UniformRandom):
-        def size(self):
-            return "mine"
-
     assert np.flatnonzero(Strided(3)(jnp.ones(7), 4, None)).tolist() == [5]
-    assert Sized().size() == "mine" and Sized()(jnp.ones(7), 0, jax.random.key(0)).sum() == 1
     assert describe(bkjax.Cyclic()) == "Cyclic()" and describe(bkjax.Cyclic(2)) == "Cyclic(size=2)"
     assert "check_every" not in describe(bkjax.nbk())

@@ -176,7 +176,7 @@ class Kaczmarz(Method):
 
     def init(self, task: Task) -> _State:
         point, zero = _Point.of(task.mirror, task.dual0), jnp.int32(0)
-        last_move = jnp.zeros_like(point.dual) if isinstance(self.momentum, Momentum) else None
+        last_move = jnp.zeros_like(point.dual) if self.momentum is not None else None
         x, test = point.x if task.is_recorded else None, RelativeTest.first(task)
         state = _State(point, last_move, _Checked(x, point.dual, test, zero, jnp.array(False)))
         if not self._skips_checks():
@@ -198,7 +198,7 @@ class Kaczmarz(Method):
             method = replace(self, select=Drawn(drawn))
         dual, block = method.move(task.mirror, point.x, point.dual, residual, jacobian, index, key)
         move = None
-        if isinstance(self.momentum, Momentum) and state.last_move is not None:
+        if self.momentum is not None and state.last_move is not None:
             move = self.momentum(dual - point.dual, state.last_move, task.mirror, point.dual)
             dual = point.dual + move
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from bkjax._src.core.inputs import as_real
 from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, together
+from bkjax._src.core.vectors import choose, norm, together
 from bkjax._src.core.waits import once
 from bkjax._src.methods.proximal.challenge import challenge
 from bkjax._src.methods.proximal.descent import Descent
@@ -50,6 +50,7 @@ class _Plan(NamedTuple):
 
 class _State(NamedTuple):
     descent: Descent  # on all equations; while the weight is being chosen, that of the first fold
+    reached: Array  # the last accepted point before its momentum, with the zeros of the prox
     scaling: Scaling
     path: Path | None
     weight: Array
@@ -62,7 +63,7 @@ class _State(NamedTuple):
     def at(cls, descent: Descent, weight: Array) -> "_State":
         plan, running = _Plan.at(jnp.int32(0)), jnp.int32(RUNNING)
         numbers = weight, jnp.zeros_like(descent.error), descent.error
-        return cls(descent, Scaling.none(descent.x), None, *numbers, plan, running)
+        return cls(descent, descent.x, Scaling.none(descent.x), None, *numbers, plan, running)
 
     @property
     def done(self) -> Array:
@@ -142,6 +143,13 @@ class ProximalGradient(Method):
         return once(is_fitting & ~state.done, lambda it: _fit(task, it, index), state)
 
     def answer(self, task: Task, state: _State) -> Result:
+        objective, sample = Objective(task), state.descent.sample
+        length = norm(objective.residual(state.reached))
+        reached = sample._replace(x=state.reached, residual_norm=length)
+        sample = choose(~state.done & (length < jnp.inf), reached, sample)
+        return self.glance(task, state._replace(descent=state.descent._replace(sample=sample)))
+
+    def glance(self, task: Task, state: _State) -> Result:
         descent, sample, status = state.descent, state.descent.sample, state.status
         curvature = descent.curvature * state.scaling.metric
         x = (objective := Objective(task)).penalty.decode(sample.x)
@@ -183,11 +191,11 @@ def _fit(task: Task, state: _State, index: Array) -> _State:
     descent = before.step(objective, seen, state.weight, state.scaling.metric)
     is_lost = (descent.sample.residual_norm == jnp.inf) | ~jnp.isfinite(descent.curvature)
     is_blind = (index == 0) & ~jnp.any(state.scaling.squares != 0) & (descent.sample.misfit > 0)
-    # Only a point without momentum has the zeros that the prox gives, so the last one has none.
-    descent = descent.coasting(index + 1 < task.max_steps).forgetting(is_last_rough)
+    reached = jnp.where(descent.is_accepted, before.x, state.reached)
+    state = state._replace(descent=descent.forgetting(is_last_rough), reached=reached)
     status = first_status((is_lost, Status.NON_FINITE), (is_blind, Status.ZERO_GRADIENT))
     score = jnp.full_like(state.score, jnp.inf)
-    return together(state._replace(descent=descent, score=score, status=status), unless=state)
+    return together(state._replace(score=score, status=status), unless=state)
 
 
 def _challenge(task: Task, state: _State, index: Array) -> _State:
@@ -246,6 +254,7 @@ def _explore(task: Task, state: _State, index: Array) -> _State:
     is_lost = jnp.any(path.folds.sample.residual_norm == jnp.inf)
     return state._replace(
         descent=choose(path.is_over, best.moved(best.x), first(stepped.folds)),
+        reached=jnp.where(path.is_over, best.x, first(stepped.folds).x),
         path=path,
         weight=stepped.weight,
         least_scale=path.least_scale(

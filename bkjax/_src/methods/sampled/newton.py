@@ -81,7 +81,7 @@ class Newton(NamedTuple):
 
     def site(self, task: Task) -> Site:
         signs = jnp.sign(hash_uniform((task.n,), task.dtype))
-        along = jnp.where(self.phase == _PRODUCT, self.search.scales * self.search.direction, 0)
+        along = jnp.where(self.phase == _PRODUCT, self.search.direction, 0)
         along = jnp.where(self.phase == _TERMS, signs * self.point, along)
         x, direction = task.coordinates.decode(self._trial(task)), _maps(task, self.point)[0](along)
         return Site(x, jnp.array(False), direction, self.phase == _COLUMNS)
@@ -149,9 +149,10 @@ class Newton(NamedTuple):
     def _after_product(self, task: Task, tolerance: Array) -> tuple["Newton", Array]:
         old, here = self.search, self.here
         search = choose(old.is_open, old.after(self.tally.gradient), old)
-        rate = divide(search.gain - old.gain, old.square)
+        rate = divide(search.turn.gain - old.turn.gain, old.turn.square)
         is_careful = self.is_careful | (rate > _EVEN) | (rate < 1 / _EVEN)
-        goes_on = search.is_open & (search.turns < _MOST) & (is_careful | (search.square > _ENOUGH))
+        is_wanted = (search.turn.turns < _MOST) & (is_careful | (search.turn.square > _ENOUGH))
+        goes_on = search.is_open & is_wanted
 
         # All gains are in variances. An entry that the mirror holds back may gain one by chance,
         # and the luckiest of n entries about 2 log n.
