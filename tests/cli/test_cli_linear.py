@@ -49,7 +49,9 @@ def test_the_report_says_which_problem_was_solved(run):
 def test_the_sampled_method_takes_rows_of_a_dense_matrix(run):
     tall, flags = np.random.default_rng(0).random((640, 16)), "--linear --method sampled --json"
     counts = np.random.default_rng(1).poisson(tall @ (1000 + 300 * x))
-    code, report = run({"A": tall, "y": counts}, f"{flags} --loss poisson --lam 0 --shape 4x4")
+    code, report = run(
+        {"A": tall, "y": counts}, f"{flags} --loss poisson --lam 0 --shape 4x4 --order columns"
+    )
     assert (code, report["status"]) == (0, "FITTED") and report["passes"] < report["steps"] / 10
     assert_allclose(np.ravel(report["x"], "F"), 1000 + 300 * x, atol=50)
     code, report = run({"A": scipy.sparse.csc_array(A), "y": A @ x}, flags)

@@ -108,12 +108,13 @@ def test_a_jitted_method_is_a_function():
 
 
 @pytest.mark.slow
-def test_errors_after_a_penalty_warn_and_the_advice_gives_least_squares():
+def test_errors_after_a_penalty_are_refused_and_the_advice_gives_least_squares():
     noisy = y + 0.05 * np.random.default_rng(0).standard_normal(40, "f4")
     F = lambda x: A @ x - noisy
     sol = bkjax.solve(F, ZERO, method=bkjax.ProximalGradient(2.0))
-    with pytest.warns(UserWarning, match="refit on its support"):
+    with pytest.raises(ValueError, match="refit on its support"):
         bkjax.standard_errors(F, sol)
+    assert np.isnan(jax.jit(lambda sol: bkjax.standard_errors(F, sol))(sol)).all()
 
     room, support = jnp.where(sol.x != 0, jnp.inf, 0), np.flatnonzero(sol.x)
     refit = bkjax.solve(F, sol.x, loss=bkjax.Squared(), mirror=bkjax.Box(-room, room))

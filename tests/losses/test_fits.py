@@ -209,9 +209,13 @@ def test_errors_take_the_noise_from_the_residual_unless_it_is_given():
     deviation = np.linalg.norm(A @ sol.x - y) / (M - 3) ** 0.5
     assert_allclose(errors_of(sol, A, y), deviation * unit_errors(columns), atol=1e-12)
     assert_allclose(errors_of(sol, A, y, noise=M**0.5), unit_errors(columns), atol=1e-12)
-    first, second, _ = np.flatnonzero(x)
+    first, second, third = np.flatnonzero(x)
     A[:, first] = A[:, second]
-    assert_array_equal(errors_of(sol, A, y), np.where(x != 0, np.nan, 0))
+    expected = np.where(x != 0, np.nan, 0)
+    expected[third] = unit_errors(A[:, [second, third]])[1]
+    assert_allclose(errors_of(sol, A, y, noise=M**0.5), expected)
+    deviation = np.linalg.norm(A @ sol.x - y) / (M - 2) ** 0.5
+    assert_allclose(errors_of(sol, A, y), deviation * expected)
 
 
 @pytest.mark.slow

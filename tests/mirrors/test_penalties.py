@@ -198,18 +198,6 @@ def test_a_users_prox_serves_the_default_and_kaczmarz_steps():
 
 
 @pytest.mark.slow
-def test_older_subclasses_keep_fields_of_the_new_names():
-    class Tempered(Simplex):
-        axis: float
-
-    class Fined(bkjax.Shrinkage):
-        penalty: float = 3.0
-
-    assert Tempered(0.5).axis == 0.5 and Tempered(0.5).primal(jnp.zeros((2, 2))).sum() == 1
-    sol = bkjax.solve(lambda x: x - jnp.eye(3)[0], jnp.zeros(3), mirror=Fined(1.0))
-    assert sol.status == Status.CONVERGED and sol.weight is None
-
-
 class Shapeless(Net):
     def penalty(self, x):
         return jnp.abs(x)

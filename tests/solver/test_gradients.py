@@ -146,9 +146,59 @@ def test_a_derivative_that_the_equations_do_not_determine_is_nan(jacobian):
     derivatives = both_modes(lambda p: at(x, reference.linear, p[1], p[1] @ x * p[0], **options))
     for by_gain, _ in derivatives([1.0, A]):
         assert_allclose(by_gain, x)
-    for singular in A[:, [0, 1, 1]] * [1, 1, 0.3], A * [1, 1, 0], A * (np.arange(5) < 2)[:, None]:
+    for singular, expected in [
+        (A[:, [0, 1, 1]] * [1, 1, 0.3], [1, np.nan, np.nan]),
+        (A * [1, 1, 0], [1, 1, np.nan]),
+        (A * (np.arange(5) < 2)[:, None], [np.nan] * 3),
+    ]:
         for by_gain, _ in derivatives([1.0, singular]):
-            assert np.isnan(by_gain).all()
+            assert_allclose(by_gain, expected)
+
+
+@pytest.mark.parametrize("jacobian", ["auto", pytest.param("matrix-free", marks=pytest.mark.slow)])
+def test_a_difference_of_heights_has_a_gradient_although_the_level_is_free(jacobian):
+    D, y = np.eye(5, k=1)[:4] - np.eye(5)[:4], np.array([1.0, -2, 0.5, 3])
+    options = {"mirror": bkjax.Euclidean(), "jacobian": jacobian, "is_root": True}
+    x = np.cumsum([7, *y])
+    gradient = jax.jit(jax.grad(lambda y, w: w @ at(x, reference.linear, D, y, **options)))
+    assert_allclose(gradient(y, np.array([0, -1.0, 0, 1, 0])), [0, 1, 1, 0], atol=1e-9)
+    assert np.isnan(gradient(y, np.array([0, -1.0, 0, 1.1, 0]))).all()
+
+
+@pytest.mark.parametrize(
+    "method", [bkjax.abnbk_a(), pytest.param(bkjax.ProximalGradient(1e-3), marks=pytest.mark.slow)]
+)
+def test_an_item_with_nan_or_without_steps_adds_nothing_unless_it_is_used(method):
+    A, y, _ = reference.linear_data(0, 8, 3, 3, float)
+    options = {"method": method, "mirror": bkjax.Euclidean(), "rtol": 1e-9}
+
+    def total(A, mask):
+        F = lambda x, y: jnp.log(9 + A @ x) - jnp.log(9 + y) * (1 + 0 * y * A[:, 0])
+        one = lambda y, steps: bkjax.solve(F, np.ones(3), args=(y,), max_steps=steps, **options).x
+        x = jax.vmap(one)(np.stack([y, y * np.nan, y]), np.array([9999, 9999, 1]))
+        return jnp.sum(jnp.where(mask[:, None], x, 0))
+
+    gradient, inverse = jax.jit(jax.grad(total)), np.linalg.pinv(A / (9 + y)[:, None]) / (9 + y)
+    expected = -np.outer(inverse.sum(0), inverse @ y)
+    assert_allclose(gradient(A, np.arange(3) == 0), expected, atol=1e-5)
+    assert all(np.isnan(gradient(A, np.arange(3) != i)).all() for i in (1, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_the_false_entries_of_a_kaczmarz_root_do_not_move(rtol):
+    def root(y, A):
+        options = {"method": bkjax.abnbk_a(), "rtol": rtol, "max_steps": 9999}
+        sol = bkjax.solve(reference.linear, np.zeros(80), args=(A, y), **options)
+        return sol.x, sol.nonzeros
+
+    derivative, counts = jax.jit(jax.jacfwd(root, has_aux=True)), []
+    for seed in range(8):
+        A, _, x = reference.linear_data(seed, 40, 80, 4, float)
+        found, count = derivative(A @ (x + np.sign(x)), A)
+        counts.append(count)
+        assert_allclose(found, np.linalg.pinv(A * (x != 0)), atol=1e-9)
+    assert max(counts) > 4
 
 
 def test_a_failure_that_is_masked_out_leaves_the_gradient_of_a_batch_alone():

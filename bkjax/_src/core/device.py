@@ -11,15 +11,18 @@ import jax
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def default_device() -> Any:
-    """That of `jax.default_device`, which `jax.default_backend` does not heed."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    is_device = chosen is not None and not isinstance(chosen, str)
-    return chosen if is_device else jax.local_devices(backend=chosen)[0]
-
-
 def platform() -> str:
-    return default_device().platform
+    """That of `jax.default_device`, which `jax.default_backend` does not heed."""
+    chosen = _chosen()
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def default_device() -> Any:
+    return _chosen() if hasattr(_chosen(), "platform") else jax.local_devices(backend=_chosen())[0]
+
+
+def _chosen() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def host_memory() -> float:

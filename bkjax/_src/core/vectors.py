@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import across_meshes
@@ -53,12 +54,29 @@ def add_up(parts: Any) -> Array:
     return functools.reduce(operator.add, parts)
 
 
+@jax.custom_jvp
 def _totals(terms: list[Array]) -> list[Array]:
     add = lambda a, b: lax.bitwise_or(a, b) if a.dtype == bool else lax.add(a, b)
     if len(terms) == 1:  # a lone sum is split as `jnp.sum` is, and so is one whose twin is unused
         return [lax.max(*_totals(terms * 2))]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return list(lax.reduce(terms, zeros, lambda a, b: list(map(add, a, b)), (0,)))
+
+
+@functools.partial(_totals.defjvp, symbolic_zeros=True)
+def _totals_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
+    """JAX cannot transpose a reduction of several operands."""
+    totals = _totals(*primals)
+    pairs = zip(totals, *tangents, strict=True)
+    return totals, [_no_change(total) if _is_zero(dot) else jnp.sum(dot, 0) for total, dot in pairs]
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _no_change(value: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 def together(tree: T, unless: Any = ()) -> T:
@@ -94,6 +112,7 @@ def vector_of(*scalars: Any) -> Array:
 
 
 @functools.partial(jax.jit, inline=True)  # so that it is traced once for each shape
+@jax.custom_jvp
 def norms(*arrays: Array) -> list[Array]:
     """The 2-norm of each array over its first axis.
 
@@ -127,6 +146,14 @@ def norms(*arrays: Array) -> list[Array]:
     plain = sums(*map(squares, arrays))
     needed = jnp.any(jnp.logical_or(*out_of_range(jnp.stack(plain))))
     return lax.cond(needed, at_three_scales, lambda: list(map(jnp.sqrt, plain)))
+
+
+@norms.__wrapped__.defjvp  # type: ignore[attr-defined]
+def _norms_jvp(arrays: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    """It is 0 at 0, and does not meet the scales that overflow."""
+    lengths = norms(*arrays)
+    units = [jnp.conj(divide(a, length[None])) for a, length in zip(arrays, lengths, strict=True)]
+    return lengths, [jnp.sum((u * dot).real, 0) for u, dot in zip(units, tangents, strict=True)]
 
 
 def norm(a: Array) -> Array:

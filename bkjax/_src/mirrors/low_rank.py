@@ -45,11 +45,7 @@ class LowRank(Mirror):
         return self.prox(dual, self.lam)
 
     def dual(self, x: Array) -> Array:
-        def subgradient(x: Array) -> Array:
-            left, values, right = _significant(x)
-            return x + self.lam * _product(left, jnp.sign(values), right)
-
-        return self._each(subgradient, x)
+        return self._each(lambda x: x + self.lam * _polar(x), x)
 
     def value(self, x: Array) -> Array:
         return self.lam * self.penalty(x) + self._total(squares, x) / 2
@@ -160,6 +156,25 @@ def _shrink_jvp(primals: Any, tangents: Any) -> Any:
     x_dot += dot(dot(left, inside), right) - amount_dot * _product(left, 1 * is_kept, right)
     sum_dot = jnp.sum(jnp.where(is_kept, jnp.linalg.diagonal(core).real - amount_dot, 0))
     return (_product(left, kept, right), jnp.sum(kept)), (x_dot, sum_dot)
+
+
+@jax.custom_jvp
+def _polar(x: Array) -> Array:
+    """x with each singular value that is not 0 set to 1: a subgradient of the nuclear norm."""
+    left, values, right = _significant(x)
+    return _product(left, jnp.sign(values), right)
+
+
+@_polar.defjvp
+def _polar_jvp(primals: Any, tangents: Any) -> Any:
+    """For changes that keep the rank."""
+    (left, values, right), inverse = (parts := _significant(*primals)), divide(1, parts[1])
+    rows, columns = dot(_adjoint(left), tangents[0]), dot(tangents[0], _adjoint(right))
+    core, sums = dot(rows, _adjoint(right)), values[..., :, None] + values[..., None, :]
+    inside = divide(1, sums) * (core - _adjoint(core))
+    inside -= (inverse[..., :, None] + inverse[..., None, :]) * core  # which the next terms count
+    outside = _product(left, inverse, rows) + _product(columns, inverse, right)
+    return _polar(*primals), dot(dot(left, inside), right) + outside
 
 
 def _svd(x: Array) -> Any:

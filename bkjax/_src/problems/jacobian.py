@@ -2,7 +2,9 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -126,13 +128,8 @@ class OperatorJacobian(Jacobian):
         return self.pull(coefficients)
 
     def row_norms(self, block: Array) -> Array:
-        rows = jnp.flatnonzero(block, size=block.size)
-
-        def measure(turn: Array, found: Array) -> Array:
-            unit = jax.nn.one_hot(rows[turn], block.size, dtype=found.dtype)
-            return found.at[rows[turn]].set(norm(self.pull(unit)))
-
-        return lax.fori_loop(0, jnp.sum(block), measure, jnp.zeros_like(self.residual))
+        pull, held = jax.closure_convert(self.pull, self.residual)
+        return _row_norms(pull, block, jnp.zeros_like(self.residual), held)
 
     def scale_rows(self, factors: Array) -> Jacobian:
         return OperatorJacobian(
@@ -158,6 +155,24 @@ class OperatorJacobian(Jacobian):
     def column_squares(self) -> Array:
         probes = hash_uniform((2 * PROBES, self.residual.size), self.residual.dtype)
         return jnp.sum(jax.vmap(self.pull)(probes) ** 2, axis=0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _row_norms(pull: Callable[..., Array], block: Array, zeros: Array, held: Any) -> Array:
+    rows = jnp.flatnonzero(block, size=block.size)
+
+    def measure(turn: Array, found: Array) -> Array:
+        return found.at[rows[turn]].set(norm(pull(zeros.at[rows[turn]].set(1), *held)))
+
+    return lax.fori_loop(0, jnp.sum(block), measure, zeros)
+
+
+@_row_norms.defjvp
+def _row_norms_jvp(pull: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    """A loop of unknown length cannot be transposed, so this takes every row."""
+    block, zeros, held = primals
+    rows = lambda held: jax.vmap(lambda unit: pull(unit, *held))(jnp.diag(block + zeros))
+    return jax.jvp(lambda held: norm(rows(held).T), [held], [tangents[2]])
 
 
 def take_columns(matrix: Array, places: Array) -> Array:

@@ -154,7 +154,8 @@ def _linearize(
 ) -> tuple[Array, Jacobian] | None:
     if jnp.iscomplexobj(x) or jnp.iscomplexobj(c):
         return None
-    jacobian = slabs.add_contraction(b, tensor, x, rows)
+    whole = rows is None  # only then has it a derivative
+    jacobian = slabs.contract(tensor, x, b) if whole else slabs.add_contraction(b, tensor, x, rows)
     linear = 0 if b is None else dot(b, x)
     return 0.5 * (dot(jacobian, x) + linear) + c, DenseJacobian(jacobian)
 

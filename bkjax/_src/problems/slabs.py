@@ -113,9 +113,9 @@ def _entry(array: Array, index: Array) -> Array:
 
 
 @jax.custom_jvp
-def contract(slabs: Array, x: Array) -> Array:
-    """Σⱼ xⱼ slabs[j], with derivatives."""
-    return add_contraction(None, slabs, x)
+def contract(slabs: Array, x: Array, base: Array | None = None) -> Array:
+    """base + Σⱼ xⱼ slabs[j], with derivatives."""
+    return add_contraction(base, slabs, x)
 
 
 @jax.custom_jvp
@@ -124,12 +124,13 @@ def quadratic_form(slabs: Array, x: Array) -> Array:
     return 0.5 * dot(contract(slabs, x), x)
 
 
-def _contract_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _contract_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The loop cannot be transposed, so second derivatives take the dense route.
-    (slabs, x), (slabs_dot, x_dot) = primals, tangents
+    (slabs, x, _), (slabs_dot, x_dot, base_dot) = primals, tangents
     pairs = (slabs, x_dot), (slabs_dot, x)
     terms = [_product(a, b) for a, b in pairs if SymbolicZero not in (type(a), type(b))]
-    return contract(slabs, x), sum(terms[1:], terms[0])
+    terms += [] if isinstance(base_dot, SymbolicZero | None) else [base_dot]
+    return contract(*primals), sum(terms[1:], terms[0])
 
 
 def _form_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from bkjax._src.core.keys import as_key
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.users_code import code_state
 from bkjax._src.losses.base import Loss
+from bkjax._src.methods.kaczmarz.steps import with_traced_schedules
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.parts import Parts, parts_of
 from bkjax._src.mirrors.shrinkage import Sparse
@@ -68,9 +69,10 @@ def check(
     stop = (_plain_stop if is_plain else _stop)(*limits, bool(history), dtype)
     _warn_if_unreachable(stop, dtype)
     mirror = _default(Sparse, dtype) if mirror is None else _cast(mirror, dtype)
+    method = with_traced_schedules(_method(method, (problem, mirror, loss, max_nonzeros), dtype))
     return Call(
         problem=problem,
-        method=_method(method, (problem, mirror, loss, max_nonzeros), dtype),
+        method=method,
         mirror=mirror,
         loss=_cast(loss, dtype),
         x0=x0,

@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bkjax._src.core.inputs import is_traced, warn
+from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.module import satisfied
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.vectors import dot, norm
@@ -42,7 +41,8 @@ def standard_errors(
     loss's weights. They leave out the doubt about which entries are nonzero, and are exact only
     for a linear F. s is 1 if the loss knows the size of the noise, and otherwise s² is ‖W F‖² over
     the equations less the nonzeros. Equations that `Robust` set aside are left out.
-    A penalty biases x by more than these errors allow for, so such a fit gets a warning.
+    A penalty biases x by more than these errors allow for, so such a fit is refused, or under
+    `jit` gets NaN.
 
     Args:
         problem, args: as they were given to `solve`.
@@ -54,8 +54,8 @@ def standard_errors(
 
     Returns:
         Real values shaped like `sol.x`: 0 off the support or at a bound, and √(var Re + var Im)
-        for a complex entry. NaN means that the equations do not determine the support's values or,
-        under `jit`, that it is too large to factorise: over a few thousand entries.
+        for a complex entry. NaN means that the equations do not determine that entry or, under
+        `jit`, that the support is too large to factorise: over a few thousand entries.
 
     >>> F = lambda x: x - jnp.array([1.0, 2.0, 3.0, 6.0])
     >>> sol = bkjax.solve(F, 0.0, loss=bkjax.Squared(1.0), mirror=bkjax.Euclidean())
@@ -68,21 +68,15 @@ def standard_errors(
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
     loss, mirror = sol.loss if loss is None else loss, sol.mirror if mirror is None else mirror
     call = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
-    if is_traced(sol.weight):
-        jax.debug.callback(_warn_of_penalty, sol.weight)
-    elif sol.weight is not None:
-        _warn_of_penalty(sol.weight)
-    return _standard_errors(call, sol.outliers, _width(call))
-
-
-def _warn_of_penalty(weight: Any) -> None:
-    if np.any(jax.tree.leaves(weight)):
-        warn(
-            "sol is a fit with a penalty, whose bias these standard errors leave out, so they will "
+    is_penalised = sum(weight != 0 for weight in jax.tree.leaves(sol.weight))
+    if not is_traced(is_penalised) and is_penalised:
+        raise ValueError(
+            "sol is a fit with a penalty, whose bias standard errors leave out, so they would "
             "often miss the truth. For a sparse x, refit on its support first: with "
             "room = jnp.where(sol.x != 0, jnp.inf, 0), call solve(F, sol.x, loss=bkjax.Squared(), "
             "mirror=bkjax.Box(-room, room))."
         )
+    return _standard_errors(call, sol.outliers, is_penalised, _width(call))
 
 
 def _width(call: Call) -> int | None:
@@ -101,7 +95,7 @@ def _width(call: Call) -> int | None:
 
 
 @functools.partial(jax.jit, static_argnames="width")
-def _standard_errors(call: Call, outliers: Any, width: int | None) -> Any:
+def _standard_errors(call: Call, outliers: Any, is_penalised: Any, width: int | None) -> Any:
     task = call.given_task()
     space, loss = task.coordinates, task.loss
     point = space.encode(call.layout.flatten(call.x0))
@@ -118,16 +112,17 @@ def _standard_errors(call: Call, outliers: Any, width: int | None) -> Any:
     qr = factors.factorise(space, jacobian, free, width or factors.affordable_width(space))
     # The columns of T are independent changes whose squares add up to the covariance. A gauge's
     # row is no measurement, so its share is taken out.
-    gauges = qr.q[space.m :]
+    gauges = jnp.concatenate([qr.q[space.m :], qr.slack])
     changes = jax.vmap(qr.widen)(
         jnp.eye(gauges.shape[1], dtype=space.dtype) - dot(gauges.T, gauges)
     )
     sizes = norm(jax.vmap(jax.linearize(space.decode, point)[1])(changes))
-    freedom = jnp.sum(used) - jnp.sum(free) + jnp.sum(jnp.any(gauges != 0, axis=1))
+    freedom = jnp.sum(used) - jnp.sum(free & ~qr.is_absent) + jnp.round(jnp.sum(gauges**2))
     errors = jnp.where(sizes == 0, 0, sizes * _deviation(task, weighted, freedom))
 
-    is_held = (space.join(free.astype(space.dtype)) == 0) & (space.chart.decode is None)
-    errors = jnp.where((qr.is_regular | is_held) & satisfied(call), errors, jnp.nan)
+    is_loose = space.join(qr.is_loose.astype(space.dtype)) != 0
+    is_loose = is_loose if space.chart.decode is None else jnp.any(is_loose)
+    errors = jnp.where(~is_loose & (is_penalised == 0) & satisfied(call), errors, jnp.nan)
     return jax.tree.map(jnp.real, call.layout.unflatten(errors.astype(call.layout.dtype)))
 
 

@@ -16,13 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from bkjax._src.core.linear import Linear
-from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
-from bkjax._src.core.status import Status
-from bkjax._src.core.vectors import divide
+from bkjax._src.core.status import Status, is_success
+from bkjax._src.core.vectors import divide, norm
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.problems.jacobian import Jacobian
@@ -33,9 +31,9 @@ from bkjax._src.solver import tangent
 from bkjax._src.solver.augmented import Columns, Pair
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.units import row_units
+from bkjax._src.solver.varied import Data, Varied, with_feedback
 
-Data = dict[int, Array]
-"""The leaves of the problem, the loss and the mirror that are differentiated, by their places."""
+_ROUNDINGS = 16  # of the largest entry, which a step leaves in the others
 
 
 class Found(NamedTuple):
@@ -45,14 +43,16 @@ class Found(NamedTuple):
     dual: Array
     loss_scale: Array
     is_root: Array
-    is_valid: Array
+    is_valid: Array  # it has converged
+    may_hold_dust: Array | None  # None for a method that makes its zeros exact
 
     @classmethod
     def of(cls, answer: Result, x: Array, status: Array) -> "Found":
         scale = jnp.ones_like(answer.tolerance) if answer.loss_scale is None else answer.loss_scale
         is_root = (answer.residual_norm <= answer.tolerance) | (status == int(Status.PRECISION))
-        is_valid = (status != int(Status.INVALID_INPUT)) & (status != int(Status.NON_FINITE))
-        return cls(x, answer.dual, scale, is_root, is_valid)
+        is_valid = is_success(status) | (status == int(Status.PRECISION))
+        dust = is_root if answer.fit is None else None
+        return cls(x, answer.dual, scale, is_root, is_valid, dust)
 
 
 def differentiable(call: Call, found: Found) -> Array:
@@ -71,26 +71,13 @@ def _solution(call: Call, found: Found) -> Pair:
 def _solution_jvp(primals: tuple[Call, Found], tangents: Any) -> tuple[Pair, Pair]:
     call, found = primals
     x, point = _solution(call, found)
-    leaves, structure = jax.tree.flatten(_varying(call))
-    dots = enumerate(jax.tree.leaves(_varying(tangents[0])))
-    data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
-    if not data_dot:
+    varied = Varied((call, None), (tangents[0], None))
+    if not varied.dot:
         return (x, point), (jnp.zeros_like(x), jnp.zeros_like(point))
-    # A problem's own fast Jacobian need not be differentiable.
-    mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
-
-    def task_of(data: Data) -> Task:
-        parts = jax.tree.unflatten(structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return replace(call, jacobian=mode, **parts).given_task()
-
-    data = {i: leaves[i] for i in data_dot}
     site = _Site(*lax.stop_gradient((call, found, point)))
-    point_dot = _Stationarity(site, task_of, point, data).response(data_dot)
+    system = _Stationarity(site, lambda data: varied.at(data)[0], point, varied.data)
+    point_dot = varied.response(found.is_valid, lambda dot: site.columns.mark(system.response(dot)))
     return (x, point), (jax.jvp(site.space.decode, (point,), (point_dot,))[1], point_dot)
-
-
-def _varying(call: Call) -> dict[str, Any]:
-    return {"problem": call.problem, "loss": call.loss, "mirror": call.mirror}
 
 
 class _Site:
@@ -110,6 +97,8 @@ class _Site:
             self.used &= True if trusted is None else trusted
         self.jacobian = jacobian.scale_rows(jnp.where(self.used, weights, 0))
         self.free = tangent.movable(self.space, point)
+        if found.may_hold_dust is not None and self.task.may_be_sparse:
+            self.free &= ~(found.may_hold_dust & self._is_dust(weights * residual))
         self.free |= self._freed_zeros()
         self.units = self._units(self.free)
         self.columns = self._columns(self.free, self.units)
@@ -127,6 +116,20 @@ class _Site:
         bound = jnp.where(at_low, low, jnp.where(at_high, high, 0))
         return jnp.where(tangent.on_support(self.space, self.point), bound, 0)
 
+    def _is_dust(self, weighted: Array) -> Array:
+        """The entries that are nonzero only since the solve stopped at its tolerance.
+
+        A Gauss-Newton step on the support would take away most of such an entry, in any units.
+        """
+        space, jacobian = self.space, self.gauged(self.jacobian)
+        side = jnp.pad(jnp.where(self.used, weighted, 0), (0, space.rows - space.m))
+        columns = Columns(space, jacobian, self.free, self.found.is_valid)
+        step = columns.solve(jacobian, jnp.zeros_like, (side, jnp.zeros_like(self.point)))
+        sizes = jacobian.column_sizes()
+        before, after = (sizes * space.magnitude(v) for v in (self.point, self.point + step))
+        is_lost = after < before / 2 + _ROUNDINGS * self.task.eps * norm(before)
+        return space.penalised & is_lost & (sizes > 0)
+
     def _freed_zeros(self) -> Array | bool:
         """A square system keeps a root as its data change, so its zeros move too.
 
@@ -142,7 +145,7 @@ class _Site:
         may_move = wants_root & jnp.all(inside == every)
         return inside & lax.cond(
             may_move & (count > 0) & (2 * count < space.m),
-            lambda: self._columns(inside, self._units(inside)).are_independent(),
+            lambda: self._columns(inside, self._units(inside)).are_independent,
             lambda: may_move,
         )
 
@@ -157,7 +160,8 @@ class _Site:
         )
 
     def _columns(self, free: Array, units: Array) -> Columns:
-        return Columns(self.space, self.gauged(self.jacobian.scale_rows(units)), free, self._face())
+        jacobian = self.gauged(self.jacobian.scale_rows(units))
+        return Columns(self.space, jacobian, free, self.found.is_valid, self._face())
 
     def _face(self) -> Linear | None:
         """A mirror without a chart lets x move as its primal map does."""
@@ -189,18 +193,14 @@ class _Stationarity:
         change = forced + self._solve(jax.jvp(held_scale, (point, data), (forced, data_dot))[1])
         if not self.site.loss.has_scale:
             return change
-        # The loss's scale follows the residuals, and x follows the scale. That feedback has rank
-        # one and is not symmetric, so it is added by Sherman and Morrison's formula.
         by_scale = self._solve(jax.jvp(lambda s: self._sides(point, data, s), [scale], [scale])[1])
-        _, direct = jax.jvp(self._relative_scale, (point, data), (change, data_dot))
-        _, gain = jax.jvp(lambda point: self._relative_scale(point, data), [point], [by_scale])
-        return change + direct * jnp.nan_to_num(by_scale / (1 - gain))
+        return with_feedback(change, by_scale, self._relative_scale, (point, data), data_dot)
 
     def _solve(self, target: Pair) -> Array:
         site = self.site
         gradient = lambda point: self._sides(point, self.data, self.scale)[1]
         _, curvature = jax.linearize(gradient, self.point)
-        return site.columns.solve(self.jacobian, curvature, target, site.found.is_valid)
+        return site.columns.solve(self.jacobian, curvature, target)
 
     def _sides(self, point: Array, data: Data, scale: Array) -> Pair:
         """W F with W held, and JᵀW²F with F held. Their changes are the system's right side."""

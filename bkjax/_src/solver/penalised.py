@@ -16,12 +16,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from bkjax._src.core.linear import Linear
 from bkjax._src.core.minres import minres
-from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.status import Status, is_success
 from bkjax._src.core.vectors import choose
@@ -29,6 +27,7 @@ from bkjax._src.methods.proximal.iteration import ProximalGradient, refit
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.protocol.base import Penalised
 from bkjax._src.solver.call import Call
+from bkjax._src.solver.varied import Data, Varied, inverse, with_feedback
 
 _RTOL = 1e-6  # of the fit. At 1e-4, the derivative of a deblurring can still be far off
 _MOST_STEPS = 20_000  # to get there, unless `max_steps` is more
@@ -69,42 +68,30 @@ def _fixed_point(call: Call, weight: Array, found: _Found) -> Point:
 @full_precision()
 def _fixed_point_jvp(primals: tuple[Call, Array, _Found], tangents: Any) -> tuple[Point, Point]:
     call, weight, found = primals
-    leaves, structure = jax.tree.flatten(_varying(call, weight))
-    dots = enumerate(jax.tree.leaves(_varying(*tangents[:2])))
-    data_dot = {i: dot for i, dot in dots if not isinstance(dot, SymbolicZero)}
-    if not data_dot:
+    varied = Varied(primals[:2], tangents[:2])
+    if not varied.dot:
         return (point := _fixed_point(*primals)), jax.tree.map(jnp.zeros_like, point)
     # The closer fit is the value too, or the chain rule would pair its slope with another point.
     found = _closer(*lax.stop_gradient(primals))
     x, dual = _fixed_point(call, weight, found)  # which a higher derivative must follow too
     penalty = Objective(call.given_task()).penalty
-    # A problem's own fast Jacobian need not be differentiable.
-    mode = "matrix-free" if call.given_task().system.has_reverse_mode else "jacfwd"
     flat, unflatten = _as_real_vector((penalty.encode(x), dual))
 
-    def step_of(data: dict[int, Array]) -> _Step:
-        parts, weight = jax.tree.unflatten(
-            structure, [data.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
-        task = replace(call, jacobian=mode, **parts).given_task()
-        objective = Objective(task, found.end.least_scale)
-        return _Step(objective, weight, found.end.curvature, unflatten)
+    def step_of(data: Data) -> _Step:
+        task, weight = varied.at(data)
+        return _Step(Objective(task, found.end.least_scale), weight, found.end.curvature, unflatten)
 
-    data = {i: leaves[i] for i in data_dot}
-    step = step_of(data)
-    scale = step.scale(flat)
-    solve = step.solver(flat, scale, found.is_valid)
-    change = solve(jax.jvp(lambda data: step_of(data)(flat, scale), [data], [data_dot])[1])
-    if step.objective.loss.has_scale:
-        # The loss's scale follows the residuals, and x follows the scale. That feedback has rank
-        # one and is not symmetric, so it is added by Sherman and Morrison's formula.
+    def respond(dot: Data) -> Array:
+        step = step_of(data := varied.data)
+        scale = step.scale(flat)
+        solve = step.solver(flat, scale, found.is_valid)
+        change = solve(jax.jvp(lambda data: step_of(data)(flat, scale), [data], [dot])[1])
+        if not step.objective.loss.has_scale:
+            return change
         by_scale = solve(jax.jvp(functools.partial(step, flat), [scale], [scale])[1])
-        scale_of = lambda flat, data: step_of(data).scale(flat)
-        direct = jax.jvp(scale_of, (flat, data), (change, data_dot))[1]
-        change += direct * jnp.nan_to_num(
-            by_scale / (scale - jax.jvp(step.scale, [flat], [by_scale])[1])
-        )
-    x_dot, dual_dot = unflatten(change)
+        return with_feedback(change, by_scale, lambda v, d: step_of(d).scale(v), (flat, data), dot)
+
+    x_dot, dual_dot = unflatten(varied.response(found.is_valid, respond))
     return (x, dual), (penalty.decode(x_dot), dual_dot)
 
 
@@ -118,10 +105,6 @@ def _closer(call: Call, weight: Array, found: _Found) -> _Found:
     is_valid = result.status == int(Status.FITTED)
     closer = _Found((result.x, result.penalised.dual), result.penalised, is_valid)
     return choose(is_valid, closer, found._replace(is_valid=is_valid))
-
-
-def _varying(call: Call, weight: Array) -> tuple[dict[str, Any], Array]:
-    return {"problem": call.problem, "loss": call.loss, "mirror": call.mirror}, weight
 
 
 class _Step:
@@ -182,15 +165,9 @@ class _Step:
             solution, left = minres(operator, side, eps**0.6, turns)
             return jnp.where(is_valid & (left <= eps**0.25), solution, jnp.nan)
 
-        def forward(_: Linear, side: Array) -> Array:
-            return side + outward(invert(signs * units * push(side))) / units
-
-        def reverse(_: Linear, side: Array) -> Array:
-            result = side + pull(signs * units * invert(outward(side / units)))
-            # A solution that the caller has masked out must not spoil the gradient of a batch.
-            return jnp.where(jnp.any(side != 0), result, 0)
-
-        return lambda side: lax.custom_linear_solve(lambda v: v - push(v), side, forward, reverse)
+        forward = lambda side: side + outward(invert(signs * units * push(side))) / units
+        backward = lambda side: side + pull(signs * units * invert(outward(side / units)))
+        return inverse(lambda change: change - push(change), forward, backward)
 
 
 def _in_every_part(zeros: Array, values: Array) -> Array:

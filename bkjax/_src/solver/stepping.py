@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 from jax import Array, lax
@@ -11,8 +11,12 @@ from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import Module
 from bkjax._src.core.precision import full_precision
 from bkjax._src.core.shards import on_each_shard
+from bkjax._src.core.vectors import choose
+from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.plain import tested
 from bkjax._src.methods.proximal.iteration import ProximalGradient
+from bkjax._src.mirrors.parts import parts_of
+from bkjax._src.mirrors.variation import TotalVariation
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import is_streamed
 from bkjax._src.protocol.base import Run, step
@@ -42,6 +46,9 @@ class Solver(Module):
     A state has `x`, `dual`, `steps` and `residual_norm`, as a `Solution` does. It is `done` once
     the solve has ended, or has taken `max_steps`, and a further step then changes nothing. These
     fields are for reading; to go on from another point, make a new solver.
+
+    The steps of a Kaczmarz method or your own can be differentiated, in the data, the start, and
+    the numbers of the mirror and the method. The choice of equations counts as a constant.
 
     Args:
         problem, x0, options: as for `solve`.
@@ -107,7 +114,35 @@ def _init(call: Call) -> State:
 
 
 def _step(call: Call, run: Run) -> State:
-    advance = lambda: step(tested(call.method), call.task(), run, call.write)
-    run = lax.cond(run.is_running, advance, lambda: run)
+    advance = lambda call, run: step(tested(call.method), call.task(), run, call.write)
+    if (obstacle := _obstacle(call)) is None:
+        # A `cond` would keep a copy of the data for the derivative of each step.
+        run = choose(run.is_running, advance(call, run), run)
+    else:
+        run = lax.cond(run.is_running, advance, lambda _, run: run, *_barred(obstacle, (call, run)))
     now = call.finish(run._replace(log=run.log._replace(bar=None)))
     return State(now.x, now.dual, now.steps, now.residual_norm, ~run.is_running, run)
+
+
+def _obstacle(call: Call) -> str | None:
+    """The name of what keeps a step from having a derivative."""
+    if not isinstance(call.method, Kaczmarz) and tested(call.method) is call.method:
+        return type(call.method).__name__
+    if getattr(call.method, "check_every", 1) > 1:
+        return "check_every"
+    if any(isinstance(part, TotalVariation) for part, _ in parts_of(call.mirror, call.layout)):
+        return "TotalVariation"  # whose inexact prox has too many kinks for its derivative to hold
+    return "progress" if call.progress else None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _barred(obstacle: str, tree: Any) -> Any:
+    return tree
+
+
+@_barred.defjvp
+def _refuse(obstacle: str, *_: Any) -> NoReturn:
+    raise TypeError(
+        f"A Solver's steps cannot be differentiated with {obstacle}. Differentiate the answer of "
+        "bkjax.solve, or the steps of a Kaczmarz method such as bkjax.abnbk_a() without it."
+    )

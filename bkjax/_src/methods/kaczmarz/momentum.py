@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.module import Module
-from bkjax._src.core.vectors import divide, squares, sums
+from bkjax._src.core.vectors import divide, norms, sums
 from bkjax._src.mirrors.base import Mirror
 
 
@@ -26,8 +26,8 @@ class Momentum(Module):
     def __call__(self, step: Array, last: Array, mirror: Mirror, dual: Array) -> Array:
         """The move to add to `dual`, given the plain `step` and the `last` move (at first, 0)."""
         idle = _idle_part(step, mirror, dual)
-        overlap, new, old = sums((jnp.conj(idle) * last).real, squares(step), squares(last))
-        beta = divide(overlap, jnp.sqrt(new) * jnp.sqrt(old))
+        new, old = norms(step, last)
+        beta = divide(sums((jnp.conj(idle) * last).real)[0], new * old)
         # All of the last move is repeated, not its zero entries alone. Only so does the dual stay
         # a combination of gradients, which is what makes a root the one of least φ.
         # NaN, from squares out of range or a mirror with no derivative here, gives the plain step.

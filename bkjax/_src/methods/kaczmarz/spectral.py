@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bkjax._src.core.vectors import divide, dot, inner, norm, sums
+from bkjax._src.core.vectors import dot, inner, norms, sums
 from bkjax._src.problems.jacobian import Jacobian
 
 _ITERATIONS = 12  # enough for 3% on random blocks
@@ -34,7 +34,7 @@ def spectral_norm(
     """
     if residual.size == 1:
         return scale
-    size = min(_ITERATIONS, residual.size)
+    size, (rank,) = min(_ITERATIONS, residual.size), sums(residual != 0)
     # Entry (i, j) is written in turn max(i, j): α on the diagonal, and β beside it.
     i, j = np.indices((size, size), np.int32)
     turn_of = np.where(abs(i - j) <= 1, np.maximum(i, j), -1)
@@ -44,17 +44,20 @@ def spectral_norm(
         # The product comes before the normalisation, so that one pass gives both sums.
         image = _over(jacobian.matvec(_over(jacobian.rmatvec(remainder), scale)), scale)
         square, overlap = sums(remainder * remainder, remainder * image)
-        reciprocal = lax.rsqrt(jnp.where(square == 0, 1, square))
+        # Once the block's directions are used up, the rest is rounding, with a wild derivative.
+        is_spent = (turn >= rank) | (square <= jnp.finfo(square.dtype).eps)
+        reciprocal = jnp.where(is_spent, 0, lax.rsqrt(jnp.where(is_spent, 1, square)))
         alpha, beta = overlap * reciprocal**2, unit * square * reciprocal
         tridiagonal = jnp.where(turn_of == turn, jnp.where(i == j, alpha, beta), tridiagonal)
         unit = jnp.maximum(unit, alpha)
         following = (image - alpha * remainder) * reciprocal - beta * previous
-        return _Lanczos(remainder * reciprocal, following / unit, unit, tridiagonal)
+        return _Lanczos(remainder * reciprocal, _over(following, unit), unit, tridiagonal)
 
     empty = jnp.zeros((size, size), residual.dtype)
     first = _start(residual, jnp.arange(residual.size) if rows is None else rows)
     start = _Lanczos(jnp.zeros_like(residual), first, jnp.ones_like(scale), empty)
-    return scale * jnp.sqrt(_top_eigenvalue(lax.fori_loop(0, size, lanczos, start).tridiagonal))
+    top = _top_eigenvalue(lax.fori_loop(0, size, lanczos, start).tridiagonal)
+    return scale * jnp.sqrt(jnp.where(top == 0, 1, top))  # it is 0 only where `scale` is
 
 
 def _start(residual: Array, rows: Array) -> Array:
@@ -62,9 +65,8 @@ def _start(residual: Array, rows: Array) -> Array:
     rows = rows.astype(jnp.uint32) + 1
     irregular = ((rows * rows * jnp.uint32(2654435761)) >> 8).astype(residual.dtype) - 2**23
     irregular = jnp.where(residual == 0, 0, irregular)
-    direction = _over(residual, norm(residual))
-    one, square = sums(direction * direction, irregular * irregular)
-    return direction + 0.7 * jnp.sqrt(divide(one, square)) * irregular
+    length, other = norms(residual, irregular)
+    return _over(residual, length) + 0.7 * _over(irregular, other)
 
 
 def _top_eigenvalue(matrix: Array) -> Array:

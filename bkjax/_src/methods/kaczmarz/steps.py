@@ -1,20 +1,23 @@
 """Rules for how far the dual point moves."""
 
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from bkjax._src.core.closure import Closure
 from bkjax._src.core.inputs import as_real, one_number
-from bkjax._src.core.module import Module, Requirement, shown, static
-from bkjax._src.core.vectors import divide, norm, sums
+from bkjax._src.core.module import Module, Requirement, replace, shown, static
+from bkjax._src.core.vectors import divide, inner, norm, sums
 from bkjax._src.methods.kaczmarz.spectral import spectral_norm
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.problems.jacobian import Jacobian
 
+T = TypeVar("T")
 Schedule = Callable[[Array], ArrayLike]
 
 
@@ -50,7 +53,7 @@ class Step(Module):
 class _Relaxed(Step):
     """A step scaled by a factor in (0, 2): a number, or an Optax schedule of the step count."""
 
-    factor: ArrayLike | None
+    factor: Any  # within a solve, it may be the traced schedule
     schedule: Schedule | None = static()
     _name = "factor"
 
@@ -63,14 +66,23 @@ class _Relaxed(Step):
         self.__post_init__()
 
     def _factor_at(self, index: Array, block: Block) -> Array:
-        factor = self.schedule(index) if self.schedule else self.factor
+        factor = self.schedule or self.factor
+        factor = factor(index) if callable(factor) else factor
         factor = one_number(factor, self._name, or_shape=block.normal.shape)
         return jnp.asarray(factor, block.distance.dtype)
 
     def requirements(self) -> Iterator[Requirement]:
-        if self.schedule is None:
+        if not callable(self.schedule or self.factor):
             factor = as_real(self.factor, self._name)
             yield (factor > 0) & (factor < 2), f"{self._name} must lie in (0, 2){shown(factor)}"
+
+
+def with_traced_schedules(method: T) -> T:
+    """The arrays that a schedule closes over then are leaves, and can be differentiated."""
+    has_one = lambda node: isinstance(node, _Relaxed) and node.schedule is not None
+    trace = lambda step: Closure(step.schedule, np.int32(0), name="The schedule")
+    change = lambda it: replace(it, factor=trace(it), schedule=None) if has_one(it) else it
+    return jax.tree.map(change, method, is_leaf=has_one)
 
 
 class AdaptiveStep(_Relaxed):
@@ -129,7 +141,7 @@ class ConstantStep(_Relaxed):
         return mirror.sigma * self._factor_at(index, block) * share * block.distance
 
     def requirements(self) -> Iterator[Requirement]:
-        if self.norm == "spectral" or self.schedule is not None:
+        if self.norm == "spectral" or callable(self.schedule or self.factor):
             yield from super().requirements()
         else:
             alpha = as_real(self.factor, "alpha")
@@ -171,9 +183,19 @@ class ExactStep(Step):
             return _Search(t, low, high, found, search.turns + 1)
 
         start = _Search(shortest, shortest, shortest + jnp.inf, ~(shortest > 0), jnp.int32(0))
-        end = lax.while_loop(lambda search: ~search.found & (search.turns < 60), refine, start)
-        reached = (end.found | (end.high < jnp.inf)) & jnp.isfinite(end.t)
-        return jnp.where(reached, end.t, AdaptiveStep(1.0)(block, mirror, x, dual, index))
+
+        def search(*_: Any) -> Array:
+            end = lax.while_loop(lambda search: ~search.found & (search.turns < 60), refine, start)
+            reached = (end.found | (end.high < jnp.inf)) & jnp.isfinite(end.t)
+            return jnp.where(reached, end.t, 0)
+
+        gap = lambda t: (
+            inner(block.normal, x - mirror.primal(dual - t * block.normal)) - block.distance
+        )
+        t = lax.custom_root(
+            gap, shortest, search, lambda slope, y: y * divide(1, slope(1 + 0 * shortest))
+        )
+        return jnp.where(t > 0, t, AdaptiveStep(1.0)(block, mirror, x, dual, index))
 
 
 class _Search(NamedTuple):
