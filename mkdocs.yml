@@ -45,6 +45,7 @@ nav:
       - measured-data.md
       - pictures.md
       - large-data.md
+      - Derivatives: derivatives.md
       - mirrors.md
       - monte-carlo.md
       - methods.md

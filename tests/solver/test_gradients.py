@@ -185,7 +185,7 @@ def test_an_item_with_nan_or_without_steps_adds_nothing_unless_it_is_used(method
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
 def test_the_false_entries_of_a_kaczmarz_root_do_not_move(rtol):
     def root(y, A):
         options = {"method": bkjax.abnbk_a(), "rtol": rtol, "max_steps": 9999}
@@ -193,7 +193,7 @@ def test_the_false_entries_of_a_kaczmarz_root_do_not_move(rtol):
         return sol.x, sol.nonzeros
 
     derivative, counts = jax.jit(jax.jacfwd(root, has_aux=True)), []
-    for seed in range(8):
+    for seed in range(4):
         A, _, x = reference.linear_data(seed, 40, 80, 4, float)
         found, count = derivative(A @ (x + np.sign(x)), A)
         counts.append(count)

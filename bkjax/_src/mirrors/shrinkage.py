@@ -51,9 +51,11 @@ class Shrinkage(Mirror):
     def primal(self, dual: Array) -> Array:
         dual = self.project(jnp.asarray(dual))
         size = self.magnitude(dual)
-        shrunk = jnp.where(size <= self.lam, 0, dual - self.lam * divide(dual, size))
-        # Selecting the free entries keeps their derivative at dual = 0.
-        return jnp.where(self.lam == 0, dual, shrunk) / self.sigma
+        is_plain = type(self).magnitude is Shrinkage.magnitude and not jnp.iscomplexobj(dual)
+        heading = jnp.sign(dual) if is_plain else divide(dual, size)  # a cheaper derivative
+        # Free entries keep their derivative at dual = 0.
+        is_zero = (size <= self.lam) & (self.lam != 0)
+        return jnp.where(is_zero, 0, dual - self.lam * heading) / self.sigma
 
     def dual(self, x: Array) -> Array:
         x = self.project(jnp.asarray(x))

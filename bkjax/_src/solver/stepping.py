@@ -116,8 +116,11 @@ def _init(call: Call) -> State:
 def _step(call: Call, run: Run) -> State:
     advance = lambda call, run: step(tested(call.method), call.task(), run, call.write)
     if (obstacle := _obstacle(call)) is None:
-        # A `cond` would keep a copy of the data for the derivative of each step.
-        run = choose(run.is_running, advance(call, run), run)
+        # For its derivative, a `cond` would keep a copy of the data at each step. Keeping only
+        # the products is quicker, too, than keeping all that lies between them.
+        either = lambda call, run: choose(run.is_running, advance(call, run), run)
+        products = jax.checkpoint_policies.dots_saveable
+        run = jax.checkpoint(either, prevent_cse=False, policy=products)(call, run)
     else:
         run = lax.cond(run.is_running, advance, lambda _, run: run, *_barred(obstacle, (call, run)))
     now = call.finish(run._replace(log=run.log._replace(bar=None)))

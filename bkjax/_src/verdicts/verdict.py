@@ -43,7 +43,9 @@ class RelativeTest(NamedTuple):
         self, task: Task, index: Array, length: Array, is_finite: Array, noise: Array, counts: Any
     ) -> "RelativeTest":
         """With the residual of step `index`, which can be a success only if it `counts`."""
-        start_norm = jnp.where(index == 0, jnp.fmin(length, self.start_norm), self.start_norm)
+        start_norm = jnp.where(
+            index == 0, jnp.fmin(lax.stop_gradient(length), self.start_norm), self.start_norm
+        )
         test = RelativeTest(start_norm, jnp.where(is_finite, length, self.residual_norm), index)
         status = first_status(
             (~is_finite, Status.NON_FINITE),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from bkjax._src.core.module import Module, enforce, replace, static
 from bkjax._src.core.status import RUNNING, Status
@@ -38,7 +38,7 @@ class _Point(NamedTuple):
     @classmethod
     def of(cls, mirror: Mirror, dual: Array) -> "_Point":
         x = mirror.primal(dual)
-        return cls(x, dual, *norms(x, dual))
+        return cls(x, dual, *norms(*lax.stop_gradient((x, dual))))
 
 
 class _Visit(NamedTuple):
