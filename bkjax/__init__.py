@@ -3,6 +3,7 @@
 import importlib
 
 from bkjax import datasets
+from bkjax._src.batches.many import solve_many
 from bkjax._src.core.error import relative_error
 from bkjax._src.core.module import static
 from bkjax._src.core.status import Status
@@ -123,6 +124,7 @@ __all__ = [
     "nbk",
     "relative_error",
     "solve",
+    "solve_many",
     "standard_errors",
     "static",
     "sweep",

@@ -5,14 +5,17 @@ slowly, and with their old values after they change. So it is traced on each cal
 and a compiled program is reused whenever the same source code gives the same trace.
 """
 
+import contextlib
+import contextvars
 import functools
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal, Var
 
 from bkjax._src.core.fingerprint import fingerprint, plain
 from bkjax._src.core.module import Module, static
@@ -21,6 +24,7 @@ from bkjax._src.core.shards import unchecked
 
 TRACED = (jax.Array, np.ndarray, np.inexact, float, complex)
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_lifts_numbers = contextvars.ContextVar("lifts_numbers", default=False)
 
 
 class _Program:
@@ -99,15 +103,16 @@ class Closure(Module):
             raise TypeError(f"{name} returned nothing; it needs a `return` with its result")
         if not sum(leaf.size for leaf in jax.tree.leaves(shape)):
             raise ValueError(f"{name} returned an empty array; it needs at least one value")
+        numbers, lifted = _without_numbers(_open(closed)) if _lifts_numbers.get() else ([], None)
         with full_precision():  # custom rules are traced here, and kept
-            content = fingerprint(plain(closed))
+            content = fingerprint(lifted or plain(closed))
         # Holding the source alone, and not the function, lets jit's cache outlive the function's
         # arrays.
         key = _source(function), content, (outputs := jax.tree.structure(shape))
         place = key, jax.sharding.get_abstract_mesh()
         if (program := _programs.get(place)) is None:
-            program = _programs[place] = _Program(_open(closed), outputs, key)
-        constants = list(closed.consts)
+            program = _programs[place] = _Program(lifted or _open(closed), outputs, key)
+        constants = [*numbers, *closed.consts]
         vars(self).update(constants=constants, arguments=[*traced.values()], program=program)
 
     def __call__(self, x: Any) -> Any:
@@ -123,3 +128,33 @@ def _open(closed: Any) -> Any:
         return jax.core.eval_jaxpr(plain(closed), constants, *inputs)
 
     return plain(jax.make_jaxpr(evaluate)(list(closed.consts), list(closed.in_avals)))
+
+
+@contextlib.contextmanager
+def numbers_as_data(is_on: bool) -> Iterator[None]:
+    """A block in which a function's Python floats are leaves too, so that new ones compile nothing.
+
+    Elsewhere they stay in the program, where the compiler can simplify with them.
+    """
+    before = _lifts_numbers.set(is_on)
+    try:
+        yield
+    finally:
+        _lifts_numbers.reset(before)
+
+
+def _without_numbers(jaxpr: Any) -> tuple[list[Any], Any]:
+    """Its finite floats, and the jaxpr that takes them as its first arguments."""
+    numbers: dict[Any, Any] = {}
+
+    def lift(atom: Any) -> Any:
+        is_float = isinstance(atom, Literal) and np.asarray(atom.val).dtype.kind == "f"
+        if not (is_float and np.isfinite(atom.val).all()):
+            return atom
+        numbers[name := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        return name
+
+    equations = [it.replace(invars=list(map(lift, it.invars))) for it in jaxpr.eqns]
+    outputs = list(map(lift, jaxpr.outvars))
+    lifted = jaxpr.replace(invars=[*numbers, *jaxpr.invars], eqns=equations, outvars=outputs)
+    return list(numbers.values()), lifted

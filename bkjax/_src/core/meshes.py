@@ -65,10 +65,22 @@ def off_the_mesh(tree: T) -> T:
     return jax.tree.map(fetch, tree)
 
 
-def placed(tree: T, mesh: Mesh, spec: PartitionSpec) -> T:
-    """`tree` split over `mesh` as `spec` says, inside `jit`, whichever kind its axes are."""
+@functools.partial(jax.jit, static_argnums=1)
+def replicated(array: Any, mesh: Mesh) -> Any:
+    """A copy on each device, whichever kind the axes of `mesh` are."""
     place: Any = jax.sharding.reshard if mesh.explicit_axes else jax.lax.with_sharding_constraint
-    return place(tree, NamedSharding(mesh, spec))
+    return place(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def fetched(tree: T) -> T:
+    """`tree` in NumPy, whole, in every process."""
+
+    def fetch(leaf: Any) -> np.ndarray:
+        if getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        return np.asarray(replicated(leaf, leaf.sharding.mesh))
+
+    return jax.tree.map(fetch, tree)
 
 
 def is_explicit() -> bool:

@@ -54,7 +54,9 @@ def device_dtype(array: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
 
 
-def read(array: Any, places: np.ndarray, name: str, length: int | None = None) -> np.ndarray:
+def read(
+    array: Any, places: np.ndarray, name: str, length: int | None = None, noun: str = "block"
+) -> np.ndarray:
     """array[places] for rising places, in a new array that zeros pad to `length`."""
     result = aligned_empty((length or len(places), *array.shape[1:]), device_dtype(array))
     result[len(places) :] = 0
@@ -74,7 +76,7 @@ def read(array: Any, places: np.ndarray, name: str, length: int | None = None) -
             _give_back(array)
         _require_whole(array)
     except (OSError, RuntimeError, ValueError) as error:
-        blocks = f"block {first}" if first == last else f"blocks {first} to {last}"
+        blocks = f"{noun} {first}" if first == last else f"{noun}s {first} to {last}"
         raise OSError(f"{name} cannot be read at {blocks}: {error}") from error
     return result
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bkjax._src.core import foreign, inputs
+from bkjax._src.core import inputs
 from bkjax._src.core.closure import Closure, without_jit
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.meshes import (
@@ -25,6 +25,7 @@ from bkjax._src.core.meshes import (
 from bkjax._src.core.module import replace, static
 from bkjax._src.core.vectors import all_finite
 from bkjax._src.interop import disk
+from bkjax._src.interop.rows import checked, named
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.split import Split
 
@@ -64,12 +65,7 @@ class Blocks(Problem):
             raise TypeError(f"f must be a function f(x, block); got {type(f).__name__}")
         if not isinstance(mesh, Mesh | None):
             raise TypeError(f"mesh must be None or a jax.sharding.Mesh; got {mesh!r}")
-        is_leaf = lambda value: inputs.is_numbers(value) or foreign.is_jax_sparse(value)
-        structure = jax.tree.structure(data, is_leaf)
-        arrays = {name: _as_leaf(leaf, name) for name, leaf in named(data, is_leaf).items()}
-        blocks = _common_length(arrays)
-        wide = {name: v for name, v in arrays.items() if v.dtype in (np.float64, np.complex128)}
-        inputs.warn_if_rounded({k: v[:1] if disk.is_on_disk(v) else v for k, v in wide.items()})
+        structure, arrays, blocks = checked(data, "block", "f")
         mesh = mesh or next(filter(None, map(mesh_of_split, arrays.values())), None)
         if mesh is not None and blocks % mesh.size:
             raise ValueError(
@@ -207,48 +203,6 @@ ON_DISK = (
 
 def is_streamed(problem: Problem) -> TypeGuard[Blocks]:
     return isinstance(problem, Blocks) and problem.is_on_disk
-
-
-def named(data: Any, is_leaf: Callable[[Any], bool] | None = None) -> dict[str, Any]:
-    """The leaves, by the names that a user would write."""
-    leaves = jax.tree.leaves_with_path(data, is_leaf)
-    return {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-
-
-def _as_leaf(value: Any, name: str) -> Any:
-    if foreign.is_scipy_sparse(value) or foreign.is_jax_sparse(value):
-        raise TypeError(
-            f"{name} is a sparse matrix, which cannot be cut into blocks; give each block's values "
-            "and their places as dense arrays"
-        )
-    if not disk.is_on_disk(value):
-        return inputs.intact(inputs.as_array(value, name), name)
-    if foreign.is_hdf5_dataset(value) and not value:
-        raise ValueError(f"{name} belongs to an HDF5 file that is closed; keep it open to solve")
-    if value.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must be an array of numbers; it holds {value.dtype}")
-    disk.require_sources(value, name)
-    return value
-
-
-def _common_length(arrays: dict[str, Any]) -> int:
-    if not arrays:
-        raise ValueError("data holds no arrays, so there are no blocks")
-    first = next(iter(arrays))
-    for name, array in arrays.items():
-        if not array.shape:
-            raise ValueError(
-                f"{name} is one number, and needs a leading axis with an entry for each block; "
-                "let f close over whatever all blocks share"
-            )
-        if len(array) != len(arrays[first]):
-            raise ValueError(
-                f"{name} has {len(array)} blocks along its leading axis, but {first} has "
-                f"{len(arrays[first])}; let f close over whatever all blocks share"
-            )
-    if not len(arrays[first]):
-        raise ValueError(f"{first} has shape {arrays[first].shape}, so there are no blocks")
-    return len(arrays[first])
 
 
 def _placed(array: Any, name: str, mesh: Mesh | None) -> Array:

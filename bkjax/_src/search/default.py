@@ -14,6 +14,7 @@ from bkjax._src.methods.newton.levenberg_marquardt import (
     balances_rows,
     is_quick,
 )
+from bkjax._src.methods.newton.small import is_tiny
 from bkjax._src.methods.newton.stepwise import Stepwise
 from bkjax._src.methods.proximal.iteration import ProximalGradient
 from bkjax._src.methods.sampled.scaled import ScaledSampledKaczmarz, sampling_pays
@@ -31,7 +32,7 @@ from bkjax._src.search.diagnosis import Traits, is_small
 from bkjax._src.search.independence import count_effective_size, count_rank
 from bkjax._src.search.multistart import DENSE_STARTS, SPARSE_STARTS, multistart
 from bkjax._src.search.record import Record
-from bkjax._src.search.shortcuts import DenseShortcut, SparseShortcut, first_look
+from bkjax._src.search.shortcuts import DenseShortcut, SmallShortcut, SparseShortcut, first_look
 from bkjax._src.search.starts.basis_pursuit import basis_pursuit
 from bkjax._src.search.starts.ill_posed import if_ill_posed
 from bkjax._src.search.starts.least_median import least_median
@@ -83,6 +84,8 @@ class KaczmarzNewton(Composite):
 
     def shortcut(self, task: Task) -> Method | None:
         """A few steps that solve an easy problem."""
+        if is_tiny(task):
+            return SmallShortcut()
         if is_small(task) or not task.may_be_sparse:
             return DenseShortcut() if is_quick(task) and not task.loss.has_scale else None
         return SparseShortcut() if thresholding.pays(task) else None

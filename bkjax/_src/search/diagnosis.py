@@ -98,6 +98,9 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
         is_easy &= ~task.may_balance | is_even
     is_local = is_dense & (task.is_fit | fit.is_solved)  # it is wanted near the start
     is_plain = (is_easy | is_local) & score.is_convincing & fit.is_stationary
+    if task.is_fit:
+        is_clear = criterion.is_beyond_doubt(task, fit, score) & fit.is_well_conditioned
+        is_plain |= is_clear & fit.is_stationary
     is_in_doubt = wants_zeros & ~is_settled & ~is_plain & ~is_shrunk
 
     has_failed_greed = is_in_doubt & is_linear & ~(score.is_convincing & are_few) & ~fit.is_root
@@ -159,8 +162,8 @@ def has_crossed_zero(fit: Fit, initial: InitialPoint) -> Array:
     return fit.is_root & (negative == 0) & (crossed > 0)
 
 
-def exceeds_noise(task: Task, fit: Fit) -> Array:
-    return (task.noise_level > 0) & (fit.misfit > _MISJUDGED * task.noise_level)
+def exceeds_noise(task: Task, misfit: Array) -> Array:
+    return (task.noise_level > 0) & (misfit > _MISJUDGED * task.noise_level)
 
 
 def _is_own(task: Task, initial: InitialPoint) -> Array:
@@ -188,5 +191,5 @@ def _has_failed(task: Task, record: Record, wants_root: Array, wants_zeros: Arra
     is_stuck = ~fit.is_stationary & ~record.best.leaves_nothing
     # A NaN at the user's own start is for the user to hear of.
     is_barred = (fit.fault != NO_FAULT) & initial.is_given & jnp.all(fit.point == initial.start)
-    is_bad = exceeds_noise(task, fit) | is_poor | is_stuck
+    is_bad = exceeds_noise(task, fit.misfit) | is_poor | is_stuck
     return ~task.is_sparse & is_bad & ~is_barred & ~fit.is_root

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from bkjax._src.core.status import Status
 from bkjax._src.methods.newton.levenberg_marquardt import LevenbergMarquardt
+from bkjax._src.methods.newton.small import SmallFit
 from bkjax._src.methods.newton.thresholding import HardThresholding
 from bkjax._src.protocol.base import Result
 from bkjax._src.protocol.initial import Attempt, InitialPoint, first_point
@@ -15,6 +16,7 @@ from bkjax._src.search.independence import may_count_rank
 from bkjax._src.verdicts.criterion import Score, Scored
 
 _STEPS = 32  # enough for most fits from a good start, and too few to need interrupting
+_SMALL_STEPS = 64  # which cost a tenth as much each
 
 
 def first_look(task: Task) -> InitialPoint:
@@ -39,6 +41,19 @@ class SparseShortcut(HardThresholding):
         return _unless(diagnosis.has_few_zeros(task, state.best), result)
 
 
+class SmallShortcut(SmallFit):
+    def adapt(self, task: Task) -> Task:
+        return task.replace(max_steps=jnp.minimum(task.max_steps, _SMALL_STEPS))
+
+    def init(self, task: Task) -> Any:
+        state = super().init(task)
+        return state._replace(status=jnp.where(task.is_sparse, int(Status.STALLED), state.status))
+
+    def answer(self, task: Task, state: Any) -> Result:
+        goes_on = diagnosis.exceeds_noise(task, jnp.sqrt(state.cost)) | ~state.done
+        return _unless(goes_on, super().answer(task, state))
+
+
 class DenseShortcut(LevenbergMarquardt):
     def adapt(self, task: Task) -> Task:
         return task.replace(max_steps=jnp.minimum(task.max_steps, _STEPS))
@@ -51,7 +66,9 @@ class DenseShortcut(LevenbergMarquardt):
         fit, initial = state.best, state.attempt.initial
         is_near = diagnosis.wants_near_root(task, initial)
         is_found = fit.is_root & Scored(fit, Score.none(task)).is_settled(task)
-        goes_on = (task.is_sparse & ~is_near & ~is_found) | diagnosis.exceeds_noise(task, fit)
+        goes_on = (task.is_sparse & ~is_near & ~is_found) | diagnosis.exceeds_noise(
+            task, fit.misfit
+        )
         goes_on |= is_near & diagnosis.has_crossed_zero(fit, initial)
         is_solved = fit.is_root | (fit.is_stationary & task.is_fit)
         return _unless(goes_on | ~is_solved, super().answer(task, state))

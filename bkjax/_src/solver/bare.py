@@ -69,8 +69,7 @@ def from_the_host(call: Call) -> Solution:
     if not isinstance(call.method, Composite):
         with closed_on_error():
             return _in_slices(call, call, _memory_of(call))
-    # Noisy data have no root to find in a few steps.
-    shortcut = composite.take_shortcut(call) if call.stop.noise == 0 else None
+    shortcut = composite.take_shortcut(call)
     if shortcut is not None and not call.progress and is_success(int(shortcut.solution.status)):
         return shortcut.solution
     with closed_on_error():

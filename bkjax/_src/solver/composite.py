@@ -56,12 +56,16 @@ def begin(call: Any, shortcut: Shortcut | None) -> tuple[Record, Traits, Array]:
         return strongly_typed(record), Traits.of(task), is_wanted
     # Its answer is the best point so far, but it has no score, so any attempt's will replace it.
     early, count, fit = shortcut
+    x, is_fitted = call.layout.flatten(early.x), early.status == int(Status.FITTED)
     fit = fit or record.best.fit._replace(
-        point=task.coordinates.encode(call.layout.flatten(early.x)),
+        point=task.coordinates.encode(x),
+        residual=task.system.residual(x) if task.is_fit else record.best.fit.residual,
         residual_norm=early.residual_norm,
         tolerance=early.tolerance,
-        status=jnp.where(early.status == int(Status.CONVERGED), early.status, RUNNING),
+        status=jnp.where(is_success(early.status) & ~is_fitted, early.status, RUNNING),
+        is_stationary=is_fitted,
     )
+    record = record._replace(is_confirmed=is_fitted)
     log = record.log._replace(buffers=history.continued(early.history, record.log.buffers))
     record = record._replace(best=record.best._replace(fit=fit), evaluations=count, log=log)
     return strongly_typed(record), Traits.of(task), is_wanted & ~is_success(early.status)
@@ -72,18 +76,18 @@ def outcome(call: Call, record: Record) -> tuple[Solution, Result]:
     return call.solution(result, record.evaluations, record.log), result
 
 
-def shortcut_alone(call: Call) -> Solution:
-    """The solution if the shortcut succeeds, with the fields that the whole method would give."""
-    shortcut = take_shortcut(call)
+def cut_short(call: Call, brief: Call, run: Run) -> Solution:
+    """The solution if the shortcut has succeeded, with the fields that the whole method gives."""
+    shortcut = ending(brief, run)
     return outcome(call, begin(call, shortcut)[0])[0] if call.capacity else shortcut.solution
 
 
-def traced(call: Call, is_wanted: Any = True) -> tuple[Solution, Result]:
+def traced(call: Call) -> tuple[Solution, Result]:
     """All of a solve, by any method, as part of a larger program."""
     if not isinstance(call.method, Composite):
         run = call.resume(call.start())
         return call.finish(run), call.result(run)
     record, traits, is_open = begin(call, take_shortcut(call))
-    attempts = Attempts(call, record, traits, is_open & is_wanted)
+    attempts = Attempts(call, record, traits, is_open)
     call.method.choose(attempts)
     return outcome(call, attempts.record)

@@ -68,7 +68,7 @@ def standard_errors(
         raise ValueError("sol is a batch of solutions; call standard_errors under jax.vmap")
     loss, mirror = sol.loss if loss is None else loss, sol.mirror if mirror is None else mirror
     call = prepare(problem, sol.x, args=args, loss=loss, mirror=mirror, noise=noise)
-    is_penalised = sum(weight != 0 for weight in jax.tree.leaves(sol.weight))
+    is_penalised = has_penalty(sol)
     if not is_traced(is_penalised) and is_penalised:
         raise ValueError(
             "sol is a fit with a penalty, whose bias standard errors leave out, so they would "
@@ -76,7 +76,11 @@ def standard_errors(
             "room = jnp.where(sol.x != 0, jnp.inf, 0), call solve(F, sol.x, loss=bkjax.Squared(), "
             "mirror=bkjax.Box(-room, room))."
         )
-    return _standard_errors(call, sol.outliers, is_penalised, _width(call))
+    return errors_at(call, sol.outliers, is_penalised, _width(call))
+
+
+def has_penalty(sol: Solution) -> Any:
+    return sum(weight != 0 for weight in jax.tree.leaves(sol.weight)) > 0
 
 
 def _width(call: Call) -> int | None:
@@ -95,7 +99,8 @@ def _width(call: Call) -> int | None:
 
 
 @functools.partial(jax.jit, static_argnames="width")
-def _standard_errors(call: Call, outliers: Any, is_penalised: Any, width: int | None) -> Any:
+def errors_at(call: Call, outliers: Any, is_void: Any, width: int | None) -> Any:
+    """At the call's x0, or NaN if they would be void."""
     task = call.given_task()
     space, loss = task.coordinates, task.loss
     point = space.encode(call.layout.flatten(call.x0))
@@ -122,7 +127,7 @@ def _standard_errors(call: Call, outliers: Any, is_penalised: Any, width: int | 
 
     is_loose = space.join(qr.is_loose.astype(space.dtype)) != 0
     is_loose = is_loose if space.chart.decode is None else jnp.any(is_loose)
-    errors = jnp.where(~is_loose & (is_penalised == 0) & satisfied(call), errors, jnp.nan)
+    errors = jnp.where(~is_loose & ~is_void & satisfied(call), errors, jnp.nan)
     return jax.tree.map(jnp.real, call.layout.unflatten(errors.astype(call.layout.dtype)))
 
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from bkjax._src.batches.batch import joined
+from bkjax._src.batches.driver import check_counts
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.core.module import replace
@@ -17,8 +19,7 @@ from bkjax._src.solver import composite
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution
 from bkjax._src.studies.comparison import Comparison
-from bkjax._src.studies.study import joined, score, set_up
-from bkjax._src.studies.trials import check_counts
+from bkjax._src.studies.study import score, set_up
 
 
 @full_precision()
@@ -77,7 +78,7 @@ def _timed(call: Call, x_true: Any) -> tuple[Solution, Any, float]:
     began = time.perf_counter()
     solution = jax.block_until_ready(_solve(call))
     seconds = time.perf_counter() - began
-    return jax.device_get(solution), np.asarray(score(call, solution, x_true)[0]), seconds
+    return jax.device_get(solution), np.asarray(score(call, solution, x_true)["error"]), seconds
 
 
 @jax.jit

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import multihost_utils
 
 from bkjax._src.core.closure import Closure
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import as_key
+from bkjax._src.core.meshes import fetched
 from bkjax._src.problems.base import Problem
 from bkjax._src.solver.solve import solve
 from bkjax._src.studies.outline import outline_data, outline_options
@@ -45,7 +45,7 @@ def identify(job: Job, key: Any, count: int) -> dict[str, Any]:
     samples = min(count, max(_FEWEST, min(_MOST, _SAMPLED_NUMBERS // fixed["numbers"])))
     trials = []
     for number in range(samples):
-        x, at_x, near, at_near, traced = jax.tree.map(_fetch, _run(program, np.int32(number)))
+        x, at_x, near, at_near, traced = fetched(_run(program, np.int32(number)))
         share = _ROUNDING_SINGLE if is_single(at_x) else _ROUNDING_DOUBLE
         noise = sketch(at_x, within=share * abs(sketch(at_near)["sums"][0]))
         problem = {"x_true": sketch(x), "F(x_true)": noise, "F nearby": sketch(at_near)}
@@ -146,9 +146,3 @@ def _outline(
 
 def _pattern(shape: tuple[int, ...]) -> np.ndarray:
     return np.random.RandomState(1).uniform(0.1, 0.9, shape)
-
-
-def _fetch(array: Array) -> np.ndarray:
-    if array.is_fully_addressable:
-        return np.asarray(array)
-    return multihost_utils.process_allgather(array, tiled=True)

@@ -9,6 +9,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from bkjax._src.batches.driver import Placement, check_counts
+from bkjax._src.core.closure import numbers_as_data
 from bkjax._src.studies import store
 from bkjax._src.studies.describe import describe
 from bkjax._src.studies.folder import Folder
@@ -16,9 +18,7 @@ from bkjax._src.studies.identity import devices_of
 from bkjax._src.studies.plan import Plan
 from bkjax._src.studies.result import Trials
 from bkjax._src.studies.team import Team
-from bkjax._src.studies.trials import check_counts, trials_from
-
-_PLACEMENT = ("batch_size", "mesh", "memory", "schedule")  # these change no result
+from bkjax._src.studies.trials import trials_from
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,7 +116,9 @@ def sweep(
     check_counts(count=count)
     if options.get("history") or "history" in grid:
         raise ValueError("a sweep keeps no history; use bkjax.trials for that")
-    placement = {name: options.pop(name) for name in _PLACEMENT if name in options}
+    placement = Placement(
+        **{name: options.pop(name) for name in Placement._fields & options.keys()}
+    )
     plan = Plan(make, key, int(count), grid, options)
     saved = None if folder is None else Folder(Path(folder), plan, _team(plan, placement))
     found = [] if saved is None else saved.finished
@@ -129,7 +131,8 @@ def sweep(
         job, done = plan.jobs[index], len(results.get(index, ()))
         if saved is not None:
             saved.identity(index)  # if this fails, let it be before the work
-        more = trials_from(done, job.make, key, count - done, job.options, **placement)
+        with numbers_as_data(any(isinstance(value, float) for value in job.arguments.values())):
+            more = trials_from(done, job.make, key, count - done, job.options, placement)
         results[index] = _joined([results[index], more] if done else [more], plan.count)
         if saved is not None:
             saved.save(index, results[index])
@@ -137,11 +140,11 @@ def sweep(
     return Sweep(cells, [_joined([results[index]], plan.count) for index in indices])
 
 
-def _team(plan: Plan, placement: dict[str, Any]) -> Team:
+def _team(plan: Plan, placement: Placement) -> Team:
     """The processes that share the trials, or else each solve."""
     if jax.process_count() == 1:
         return Team(jax.local_devices())
-    mesh = placement.get("mesh")
+    mesh = placement.mesh
     return Team(devices_of(plan.jobs[0], plan.key) if mesh is None else mesh.devices.flat)
 
 

@@ -1,27 +1,20 @@
 """Many random problems, each made and solved on the device."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from bkjax._src.batches.batch import Batch, checked_options
+from bkjax._src.batches.driver import Driver, Placement, check_counts, collected
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import batchable_key
 from bkjax._src.core.precision import full_precision
-from bkjax._src.studies.devices import resident
-from bkjax._src.studies.lanes import SideBySide, lanes_that_fit
 from bkjax._src.studies.result import Trials
-from bkjax._src.studies.study import study_of
-from bkjax._src.studies.turns import OneByOne, each_from_the_host
-
-_CPU_BATCH = 256  # with "map", a larger batch only saves calls
-# A solve that may read this many bytes takes seconds. Any step costs as much as reading the second.
-_LONG, _STEP_BYTES = 2**36, 2**18
+from bkjax._src.studies.study import score, set_up
 
 
 def trials(
@@ -46,12 +39,13 @@ def trials(
             held once for all trials. A plain F starts from zeros unless `x0` is given.
         key: a random key or a seed.
         count: the number of trials.
-        batch_size: trials in one batch, over all devices. If None, it follows from `memory`.
+        batch_size: how many are solved side by side, over all devices. If None, it follows from
+            `memory`.
         mesh: devices to spread the trials over, in one process or several.
-        memory: the bytes that a batch may use on each device with "vmap", by XLA's own count; one
-            trial at a time runs even if it needs more. If None, half of what is free.
-        schedule: "map" solves a batch's trials in turn; "vmap" solves them together and retires
-            those that end; "auto" is "map" on a CPU and "vmap" elsewhere.
+        memory: the bytes that may be used on each device; one trial at a time runs even if it
+            needs more. If None, half of what is free, or 256 MB with "map".
+        schedule: "map" solves the trials in turn, and "vmap" side by side. "auto" is "vmap" on an
+            accelerator and for a few unknowns, and otherwise "map".
         solve_options: passed to `solve`.
 
     Returns:
@@ -62,69 +56,22 @@ def trials(
     >>> result.error.shape, result.rate() > 0.8
     ((20,), True)
     """
-    return trials_from(0, make, key, count, solve_options, batch_size, mesh, memory, schedule)
+    placement = Placement(batch_size, mesh, memory, schedule)
+    return trials_from(0, make, key, count, solve_options, placement)
 
 
 @full_precision()
 def trials_from(
-    offset: int,
-    make: Callable[[Array], tuple[Any, ...]],
-    key: Array | int,
-    count: int,
-    solve_options: dict[str, Any],
-    batch_size: int | None = None,
-    mesh: Mesh | None = None,
-    memory: int | None = None,
-    schedule: str = "auto",
+    offset: int, make: Any, key: Any, count: int, options: dict[str, Any], placement: Placement
 ) -> Trials:
     """`count` trials, numbered from `offset`."""
-    check_counts(count=count, batch_size=batch_size, memory=memory)
-    if schedule not in ("auto", "map", "vmap"):
-        raise ValueError(f'schedule must be "auto", "map" or "vmap"; got {schedule!r}')
-    if solve_options.get("progress"):
+    check_counts(count=count)
+    placement.check()
+    if options.get("progress"):
         raise ValueError("progress is for one solve; bkjax.sweep shows a bar over many trials")
-    if is_traced((key, solve_options)):
-        raise TypeError(
-            "trials compiles itself and returns NumPy arrays; call it outside jit and vmap"
-        )
-    count = int(count)
-    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    if schedule == "auto":
-        schedule = "map" if device.platform == "cpu" else "vmap"
-    study = resident(study_of(make, batchable_key(key), solve_options, mesh))
-    devices, budget = study.devices, None
-
-    if batch_size is not None:
-        lanes = math.ceil(min(int(batch_size), count) / devices)
-    elif schedule == "map":
-        lanes = min(_CPU_BATCH, count) if solve_options.get("history") else _CPU_BATCH
-    else:
-        budget = int(memory or _half_of_free(device))
-        lanes = lanes_that_fit(study, budget, math.ceil(count / devices))
-    solve_batch: Any = OneByOne(study) if schedule == "map" else SideBySide(study, budget)
-    work = float(solve_options.get("max_steps", 1000)) * max(study.anatomy.data_bytes, _STEP_BYTES)
-    if schedule == "map" and mesh is None and study.anatomy.is_composite and work > _LONG:
-        solve_batch = functools.partial(each_from_the_host, study)
-
-    batches = []
-    for first in range(0, count, lanes * devices):
-        order = np.arange(first, first + lanes * devices, dtype=np.int32)
-        # Dealt out like cards, a short last batch still loads the devices evenly.
-        dealt = np.where(order < count, offset + order, -1).reshape(lanes, devices).T
-        batches.append(solve_batch(dealt))
-    return Trials(*jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *batches))
-
-
-def check_counts(**counts: Any) -> None:
-    for name, value in counts.items():
-        if value is None and name != "count":
-            continue
-        if not isinstance(value, int | float | np.number) or value < 1 or value != int(value):
-            raise ValueError(f"{name} must be a positive whole number; got {value!r}")
-
-
-def _half_of_free(device: Any) -> int:
-    stats = device.memory_stats()
-    if not stats or "bytes_limit" not in stats or jax.process_count() > 1:
-        return 2**31  # no report, or processes that must all choose the same width
-    return (stats["bytes_limit"] - stats.get("bytes_in_use", 0)) // 2
+    if is_traced(key):
+        raise TypeError("trials returns NumPy arrays; call it outside jit and vmap")
+    given = batchable_key(key), checked_options(options, "trials")
+    batch = Batch.of(functools.partial(set_up, make), np.int32(0), given, placement.mesh)
+    read = lambda numbers, length: np.int32(np.pad(offset + numbers, (0, length - len(numbers))))
+    return Trials(**collected(Driver(batch, int(count), read, score, None, placement), int(count)))

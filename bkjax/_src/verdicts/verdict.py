@@ -89,6 +89,22 @@ def measure(
     return fit._replace(residual=residual, residual_norm=length, tolerance=tolerance, status=status)
 
 
+def fitted(cost: Array, ceiling: Array) -> Array:
+    """The status of a stationary point. One that is worse than the start is only a plateau."""
+    return jnp.where(cost <= 1.001 * ceiling, int(Status.FITTED), int(Status.STALLED))
+
+
+def accepted(task: Task, length: Array, is_root: Array) -> Array:
+    """The status of a root, or of a fit that needs no search, with a residual of this length."""
+    is_noise = length <= noise_bound(task)
+    cases = (
+        (task.is_fit, Status.FITTED),
+        (is_root, Status.CONVERGED),
+        (is_noise, Status.NOISE_LEVEL),
+    )
+    return first_status(*cases, (True, Status.STALLED))
+
+
 def noise_bound(task: Task) -> Array:
     """Three deviations above the mean norm of the noise that was stated."""
     return task.noise * (1 + DEVIATIONS / (2 * task.m) ** 0.5)

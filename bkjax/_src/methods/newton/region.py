@@ -19,6 +19,7 @@ POOR, GOOD = 0.25, 0.75
 """Shares of the predicted fall that came true (Moré, 1978)."""
 STRAIGHT = 1e-3
 """The share by which a linear F may miss its model. The kinks of |A x| give ten times this."""
+_GROWN = 10.0  # a column that grows by this factor in one step shows that its model did not hold
 _RECENT = 5  # a step may climb to the highest of this many residuals (Grippo et al., 1986)
 _SHORTEST, _LONGEST = 0.1, 0.5  # shares of a failed step to try next (Moré, 1978)
 _CAREFUL = 4  # retreats, after which the step was plainly far too long
@@ -146,6 +147,15 @@ class Trial(NamedTuple):
             retreats=region.retreats + 1,
         )
         return choose(is_accepted, forward, back)
+
+
+def overreach(step: Array, before: Array, after: Array, length: Array) -> Array:
+    """Over 1 for each entry whose step was far too long for the column that it has now.
+
+    A column that nearly vanishes asks for a huge step, which its model cannot vouch for. `before`
+    and `after` are the columns' norms, and `length` is the residual's before the step.
+    """
+    return jnp.abs(step) * after / (_GROWN * jnp.maximum(jnp.abs(step) * before, length))
 
 
 def is_level(task: Task, proposal: Proposal) -> Array:

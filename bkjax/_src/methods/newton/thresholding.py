@@ -6,28 +6,33 @@ compile it, so it is written for few kernels.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import diagonal, divide, dot, largest, put, sums, take
+from bkjax._src.core.vectors import diagonal, divide, dot, largest, norm, norms, put, sums, take
 from bkjax._src.core.waits import either
 from bkjax._src.methods.newton import working_set
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.protocol.base import Method, Result, first_status
 from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import first_point, offers_starts
 from bkjax._src.protocol.task import Size, Task
-from bkjax._src.verdicts.criterion import FAINT, generous_price
-from bkjax._src.verdicts.verdict import measure
+from bkjax._src.verdicts.criterion import FAINT, Criterion, Score, generous_price, is_beyond_doubt
+from bkjax._src.verdicts.verdict import accepted, measure
+from bkjax._src.verdicts.witness import is_still
 
 _FEWEST = 32  # columns; with fewer, a step is no quicker
 _MOST_STEPS = 16  # twice what an easy problem takes
 _PROGRESS = 0.9  # each step should leave at most this share of the residual
 _MISSES = 2  # steps in a row that may fail to
+_ALIKE = 0.75  # the cosine from which two columns are rivals; chance seldom gets there
+_LEVEL = -2  # a status: the fit has ended, and is yet to be judged
 _FALLEN = 0.25  # of F(0); a plateau under it is noise, and not the slow start of a curved F
 
 
@@ -40,6 +45,7 @@ class _State(NamedTuple):
     tolerance: Array
     latest_norm: Array
     misses: Array
+    is_strict: Array  # the residual has reached the noise, so each entry must pay its full price
     status: Array
 
     @property
@@ -60,20 +66,22 @@ class _Step(NamedTuple):
     is_short: Array  # within the tolerance of no step at all
     keeps_support: Array
     is_futile: Array  # the residual is small already, and the linear model promises no progress
+    is_still: Array  # it gains next to nothing, and changes no entry's mind about being zero
     is_plain: Array  # it is finite, the columns are not alike, and all that are wanted have room
 
 
 class HardThresholding(Method):
-    """Gauss-Newton on the entries that stand out. It ends at a sparse root, or as STALLED."""
+    """Gauss-Newton on the entries that stand out. It ends at a sparse root or fit, or else
+    as STALLED."""
 
     def init(self, task: Task) -> _State:
         start, zero = first_point(task)[0], jnp.zeros((), task.dtype)
         reference = jnp.zeros(task.m, task.dtype)
         if not _starts_at_origin(task):
             reference = task.coordinates.residual(task.coordinates.origin)
-        status = first_status((~task.is_sparse | (task.noise > 0), Status.STALLED))
-        never = zero + jnp.inf
-        return _State(start, start, reference, start, never, zero, never, jnp.int32(0), status)
+        status = first_status((~task.is_sparse, Status.STALLED))
+        never, counts = zero + jnp.inf, (jnp.int32(0), jnp.array(False), status)
+        return _State(start, start, reference, start, never, zero, never, *counts)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         x, squares, reference = state.trial, state.squares, state.reference
@@ -82,12 +90,16 @@ class HardThresholding(Method):
         residual, jacobian = task.coordinates.linearize(x)
         if _starts_at_origin(task):
             reference = jnp.where(index == 0, residual, reference)
+        if task.is_fit:
+            factors = task.loss.weights(residual)
+            residual, jacobian = factors * residual, jacobian.scale_rows(factors)
+            reference = jnp.where(index == 0, factors * reference, reference)
         gauged, jacobian = task.coordinates.fix_gauge(x, residual, jacobian)
         if _width(task) < task.n:
             size = task.m * task.n * task.dtype.itemsize
             squares = either(index == 0, jacobian.column_squares, lambda: state.squares, size)
         gathered = _gather(task, x, gauged, jacobian, squares)
-        step = _step(task, x, gathered, gauged, reference)
+        step = _step(task, x, gathered, gauged, reference, _is_noisy(task) and state.is_strict)
         terms = dot(jnp.abs(gathered.values), jnp.abs(gathered.columns))[: task.m]
         fit = measure(task, x, residual, terms, reference, None)
 
@@ -95,11 +107,18 @@ class HardThresholding(Method):
         # root, only that polish is missing.
         was_root = state.residual_norm <= state.tolerance
         is_settled = step.is_plain & step.keeps_support & (step.is_short | was_root)
-        is_done = fit.is_root & fit.is_identified(task) & (is_settled | (index >= task.max_steps))
+        is_done = fit.is_root & fit.is_identified(task) & (fit.entries(task) <= task.cap)
+        is_done &= is_settled | (index >= task.max_steps)
         misses = jnp.where(fit.residual_norm < _PROGRESS * state.residual_norm, 0, state.misses + 1)
         gives_up = (misses > _MISSES) | (index >= _MOST_STEPS) | ~step.is_plain
-        gives_up |= step.is_futile & ~fit.is_root
         is_best = (fit.residual_norm < state.residual_norm) | (fit.residual_norm <= fit.tolerance)
+        is_level, is_strict = jnp.array(False), state.is_strict
+        if _is_noisy(task):  # the residual rises as the entries of noise go
+            is_level, is_best = is_strict & step.is_still & step.is_plain, is_best | is_strict
+            is_strict |= (step.is_futile | (misses >= _MISSES)) & ~fit.is_root
+            misses = jnp.where(is_strict, 0, misses)
+        else:
+            gives_up |= step.is_futile & ~fit.is_root
         return _State(
             trial=step.point,
             squares=squares,
@@ -109,19 +128,53 @@ class HardThresholding(Method):
             tolerance=jnp.where(is_best, fit.tolerance, state.tolerance),
             latest_norm=fit.residual_norm,
             misses=misses,
-            status=first_status((is_done, Status.CONVERGED), (gives_up, Status.STALLED)),
+            is_strict=is_strict,
+            status=first_status(
+                (is_done, Status.CONVERGED), (is_level, _LEVEL), (gives_up, Status.STALLED)
+            ),
         )
 
     def answer(self, task: Task, state: _State) -> Result:
-        x = task.coordinates.decode(state.best)
-        measures = state.residual_norm, state.tolerance, jnp.int32(task.m), state.status
+        x, status = task.coordinates.decode(state.best), state.status
+        if _is_noisy(task):
+            status = _judged(task, state)
+        measures = state.residual_norm, state.tolerance, jnp.int32(task.m), status
         return Result(x, task.mirror.dual(x), *measures, latest_norm=state.latest_norm)
 
 
 def pays(task: Task) -> bool:
-    """Whether the task is a sparse root with nothing more to honour, as far as its types tell."""
-    is_plain = not (task.is_fit or task.coordinates.is_bounded) and task.max_nonzeros is None
+    """Whether the task is a sparse root or least-squares fit, as far as its types tell."""
+    is_plain = task.loss.as_factors() is not None and not task.coordinates.is_bounded
+    is_plain &= not (task.is_fit and task.may_have_free_entries)
     return is_plain and task.may_be_sparse and _width(task) > 0
+
+
+def _is_noisy(task: Task) -> bool:
+    return task.is_fit or task.has_noise
+
+
+def _judged(task: Task, state: _State) -> Array:
+    """The status, once it is known whether a fit leaves no doubt."""
+    x, space = state.best, task.coordinates
+    residual, jacobian = space.linearize(x)
+    factors, support = task.loss.weights(residual), task.support(x)
+    jacobian = jacobian.scale_rows(factors)
+    length, data = norms(factors * residual, state.reference)
+    fit = Fit.none(task, x)._replace(
+        residual=residual, residual_norm=length, misfit=length, data=data
+    )
+    # A column much like one in use might serve better in its place, and only a search would tell.
+    places = lax.top_k(support.astype("float32"), _width(task))[1]
+    units = jacobian.columns(places, take(support, places).astype(x.dtype))
+    overlaps = jax.vmap(jacobian.rmatvec)(divide(units, norm(units.T)[:, None]))
+    has_rival = jnp.any(
+        (jnp.abs(overlaps) > (_ALIKE * jacobian.column_sizes())[None]) & ~support[None]
+    )
+    is_clear = (
+        (state.status == _LEVEL) & ~has_rival & is_beyond_doubt(task, fit, Score.of(task, fit))
+    )
+    is_root = state.status == int(Status.CONVERGED)
+    return jnp.where(is_root | is_clear, accepted(task, length, is_root), int(Status.STALLED))
 
 
 def _starts_at_origin(task: Task) -> bool:
@@ -144,7 +197,9 @@ def _gather(task: Task, x: Array, residual: Array, jacobian: Jacobian, squares: 
     return _Columns(places, take(x, places), columns)
 
 
-def _step(task: Task, x: Array, gathered: _Columns, residual: Array, reference: Array) -> _Step:
+def _step(
+    task: Task, x: Array, gathered: _Columns, residual: Array, reference: Array, is_strict: Any
+) -> _Step:
     """Gauss-Newton on the columns that stand out."""
     (places, values, columns), space, k = gathered, task.coordinates, _width(task)
     size, reference = task.size(task.support(x)), jnp.pad(reference, (0, space.rows - task.m))
@@ -153,7 +208,7 @@ def _step(task: Task, x: Array, gathered: _Columns, residual: Array, reference: 
     squares, energy = diagonal(gram)[:k], gram[-1, -1]
     faintest = FAINT**2 * (task.atol**2 + task.rtol**2 * energy) / task.m
     penalised = take(task.penalised, places) if jnp.ndim(space.chart.lam) else task.is_sparse
-    chosen = _stands_out(task, size, gathered, gram, faintest) | ~penalised
+    chosen = _stands_out(task, size, gathered, gram, faintest, is_strict) | ~penalised
 
     # The entries that are left out get rows of the identity, and so a change of 0.
     dropped = jnp.concatenate([jnp.where(chosen, 0, values), jnp.array([-1, 0], task.dtype)])
@@ -165,11 +220,12 @@ def _step(task: Task, x: Array, gathered: _Columns, residual: Array, reference: 
     is_faint = penalised & (squares * (values + change) ** 2 <= faintest) & (not space.is_grouped)
     moved = jnp.where(chosen & ~is_faint, values + change, 0)
 
-    gain, stride, extent, lost, left_out, collinear = sums(
+    gain, stride, extent, lost, won, left_out, collinear = sums(
         change * target,
         squares * change**2,
         squares * values**2,
         (moved == 0) & (values != 0),
+        (moved != 0) & (values == 0),
         ~chosen,
         chosen & ~(working_set.INFLATION * diagonal(factor) ** 2 >= squares),
     )
@@ -183,11 +239,14 @@ def _step(task: Task, x: Array, gathered: _Columns, residual: Array, reference: 
         is_short=stride <= task.rtol**2 * extent,
         keeps_support=lost == 0,
         is_futile=(gain < (1 - _PROGRESS**2) * gram[k, k]) & (gram[k, k] < _FALLEN**2 * energy),
+        is_still=(lost + won == 0) & is_still(gain, gram[k, k], task.eps**2 * extent, _MOST_STEPS),
         is_plain=(collinear == 0) & has_room & is_in_range,
     )
 
 
-def _stands_out(task: Task, size: Size, gathered: _Columns, gram: Array, faintest: Array) -> Array:
+def _stands_out(
+    task: Task, size: Size, gathered: _Columns, gram: Array, faintest: Array, is_strict: Any
+) -> Array:
     """The entries that would each explain more than chance does, if it alone moved to its best."""
     space, k = task.coordinates, _width(task)
     squares = diagonal(gram)[:k]
@@ -201,4 +260,13 @@ def _stands_out(task: Task, size: Size, gathered: _Columns, gram: Array, faintes
     # A step from nothing must try something.
     is_ranked = k < task.n and not space.is_grouped
     is_first = np.arange(k) == 0 if is_ranked else effects == largest(effects)[0]
-    return (effects > generous_price(task, size) * variance) | ((size.entries == 0) & is_first)
+    price = generous_price(task, size)
+    if is_strict is not False:
+        lengths = jnp.sqrt(diagonal(gram)[k:])
+        criterion = Criterion.of(task, lengths[1], lengths[0], Fit.none(task, gathered.values))
+        move, each = jnp.where(gathered.values == 0, 1, -1), counts if space.is_grouped else 1
+        square = jnp.maximum(1 - move * effects * each**0.5 / gram[k, k], 0)
+        other = criterion.cost(square, Size(size.entries + move * each, size.groups + move))
+        pays = move * (criterion.cost(1.0, size) - other) > 0
+        price = jnp.where(is_strict, jnp.where(pays, 0, jnp.inf), price)
+    return (effects > price * variance) | ((size.entries == 0) & is_first)

@@ -1,0 +1,1 @@
+"""Many solves at once, driven from the host."""
