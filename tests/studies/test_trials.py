@@ -13,11 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bkjax
-from bkjax._src.core.buffers import size_in_bytes
-from bkjax._src.core.module import replace
+from bkjax._src.batches import driver, lanes
 from bkjax._src.solver.bare import Pace
-from bkjax._src.studies import devices, lanes, turns
-from bkjax._src.studies.study import study_of
 from tests import reference, worker
 from tests.devices import make_mesh
 from tests.solver.test_transformations import assert_ready_for_gpu
@@ -98,7 +95,7 @@ def test_the_search_is_compiled_and_run_only_for_trials_that_need_it(compilation
             results.append(run(schedule=schedule, atol=0.0))
         with compilations() as again:
             run(schedule=schedule, atol=0.0)
-        assert easy and len(hard) == 1 and not again
+        assert easy and hard and not again
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # which searches side by side
     in_turn, *others = *results, run(schedule="vmap", atol=0.0)
     is_noisy = [jax.random.uniform(jax.random.fold_in(key, i)) < 0.4 for i in range(6)]
@@ -160,44 +157,52 @@ def test_a_loss_as_an_option():
         bkjax.trials(make_offset, 0, 2, loss=bkjax.Robust(), **options)
 
 
+@pytest.fixture
+def programs(monkeypatch):
+    """The functions that fill and advance the lanes, with the shapes of each call's arguments."""
+    calls = []
+
+    def watch(module, name):
+        program = getattr(module, name)
+
+        def spy(*arguments):
+            calls.append((program, jax.eval_shape(lambda *it: it, *arguments[:4]), arguments[4]))
+            return program(*arguments)
+
+        spy.lower = program.lower
+        monkeypatch.setattr(module, name, spy)
+
+    watch(driver, "_fill")
+    watch(lanes, "advance_lanes")
+    return calls
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("begin", "advance", "static"),
-    [
-        (turns.open_queue, turns.take_turns, ()),
-        (lanes.fill_pool, lanes.advance_lanes, (4, 1)),
-    ],
-    ids=["map", "vmap"],
-)
-def test_trials_lower_for_cuda(begin, advance, static):
-    def every_program(study, dealt, limits):
-        state = begin(study, None, dealt)[0]
-        return advance(replace(study, is_brief=False), state, limits, static)
-
-    study = study_of(lambda key: worker.make(key, 0.1), np.zeros(2, np.uint32), {}, None)
-    dealt = np.arange(16, dtype=np.int32)[None]
-    assert_ready_for_gpu(every_program, study, dealt, np.ones((1, 2), np.int32))
+@pytest.mark.parametrize("schedule", ["map", "vmap"])
+def test_trials_lower_for_cuda(schedule, programs):
+    bkjax.trials(lambda key: worker.make(key, 0.1), 0, 4, schedule=schedule, batch_size=4)
+    for program, shapes, static in programs[:2]:
+        assert_ready_for_gpu(functools.partial(program, static=static), *shapes)
 
 
 @pytest.mark.slow
-def test_a_shared_tensor_is_held_once(optimised):
+def test_a_shared_tensor_is_held_once(optimised, programs):
     shared = bkjax.Quadratic(*reference.quadratic_data(0, 40, 200, 2, np.float32)[:3])
 
     def measure(key):
         x = jnp.zeros(200).at[:2].set(jax.random.normal(key, (2,)))
         return shared.with_c(shared.c - shared(x)), x
 
-    study = study_of(measure, np.zeros(2, np.uint32), OPTIONS, None)
-    pool, _ = lanes.fill_pool.eval_shape(study, None, np.zeros((1, 3), np.int32))
-    lowered = lanes.advance_lanes.lower(study, pool, np.ones((1, 1), np.int32), (3, 0))
-    memory = optimised(lowered).memory_analysis()
+    bkjax.trials(measure, 0, 4, schedule="vmap", memory=shared.slabs.nbytes // 4, **OPTIONS)
+    program, shapes, static = programs[1]
+    memory = optimised(program.lower(*shapes, static)).memory_analysis()
     assert memory.argument_size_in_bytes + memory.temp_size_in_bytes < 1.5 * shared.slabs.nbytes
-    assert lanes.lanes_that_fit(study, shared.slabs.nbytes // 8, 3) == 3
+    assert shapes[3].places.shape == (4,)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("greedy", ["make", "F"])
-def test_a_batch_stays_within_its_memory(greedy, monkeypatch):
+def test_a_batch_stays_within_its_memory(greedy, programs):
     def make_greedily(key):
         """Needs far more on the way than the problem holds."""
         draw = lambda shift: jnp.sort(jax.random.normal(key, (30, 10, 200)) + shift)[..., 100]
@@ -206,18 +211,11 @@ def test_a_batch_stays_within_its_memory(greedy, monkeypatch):
         A = draw(0)
         return lambda x: A @ (x - 1), jnp.ones(10)
 
-    budget, peaks, call = 3_000_000, [], devices.Paced.__call__
-
-    def spy(paced, pool):
-        dealt = np.zeros((1, len(pool.is_open)), np.int32)
-        filling = lanes.fill_pool.lower(paced._study, None, dealt).compile().memory_analysis()
-        solving = paced.compiled(pool).memory_analysis()
-        peaks.extend(m.temp_size_in_bytes + size_in_bytes(pool) for m in (filling, solving))
-        return call(paced, pool)
-
-    monkeypatch.setattr(devices.Paced, "__call__", spy)
-    options = {"method": method, "max_steps": 2, "schedule": "vmap"}
+    budget, options = 3_000_000, {"method": method, "max_steps": 2, "schedule": "vmap"}
     result = bkjax.trials(make_greedily, 0, 15, memory=budget, **options)
+    peaks = [
+        lanes.bytes_used(program.lower(*shapes, static)) for program, shapes, static in programs
+    ]
     assert budget / 3 < max(peaks) <= budget
     assert result.steps.tolist() == [2] * 15
 

@@ -24,28 +24,50 @@ from bkjax._src.solver.call import Call
 
 C = TypeVar("C")
 
+# A search that may read this many bytes takes seconds. A step costs at least the second.
+_LONG, _STEP_BYTES = 2**36, 2**18
+
 
 def searched(lanes: Lanes, pool: Pool, is_wanted: np.ndarray, width: int, score: Any) -> Any:
     """`score(call, solution, extra)` for each wanted item, after all of its method."""
     (record, traits, is_open), method, last = lanes.run((_begin,), pool, is_wanted, (), width)
-    run = functools.partial(lanes.run, pool=pool, width=width)
-    attempts = _Many(lanes, run, record, traits, is_wanted, fetched(last))
+    last = fetched(last)
+    attempts = _Many(lanes, pool, width, record, traits, is_wanted, last)
     attempts.stop(~fetched(is_open))
     method.choose(attempts)
-    return run((_end, score), is_wanted=is_wanted, args=(attempts.record,))
+    return lanes.run((_end, score), pool, is_wanted, (attempts.record,), width)
 
 
 class _Many(Attempts):
     """Every array has a first axis of items, and means something only for those in `_within`."""
 
     def __init__(
-        self, lanes: Lanes, run: Any, record: Record, traits: Any, within: Any, last: Any
+        self,
+        lanes: Lanes,
+        pool: Pool,
+        width: int,
+        record: Record,
+        traits: Any,
+        within: Any,
+        last: Any,
     ) -> None:
         super().__init__(None, record, traits, within)
-        self._batch, self._lanes, self._within, self._last = lanes.batch, run, within, last
+        self._batch, self._lanes, self._pool, self._width = lanes.batch, lanes, pool, width
+        self._within, self._last = within, last
 
     def program(self, jitted: Any, function: Callable[..., Any], *args: Any) -> Any:
         return self._run((_program, jitted, function), self.record, *args)
+
+    def inner(self, is_due: Any, text: tuple[Any, ...], *args: Any) -> None:
+        """In one lane, an item's data stay in the cache if its attempts follow each other."""
+        work = float(self._last.max()) * max(self._batch.anatomy.data_bytes, _STEP_BYTES)
+        if self._width > 1 or work > _LONG:  # such a program cannot be paused for Ctrl-C
+            return super().inner(is_due, text, *args)
+
+        def at_once() -> None:
+            self.record = self._run((_inner, text), self.record, self.traits, *args)
+
+        self.when(is_due, at_once)
 
     def complete(self, attempt: Any) -> Record:
         return self._run((_attempt,), attempt)
@@ -78,7 +100,7 @@ class _Many(Attempts):
         return carry
 
     def _run(self, work: Work, *args: Any) -> Any:
-        return self._lanes(work, is_wanted=self._is_wanted, args=self._for_each(args))
+        return self._lanes.run(work, self._pool, self._is_wanted, self._for_each(args), self._width)
 
     def _for_each(self, tree: C) -> C:
         """With each plain number repeated for all items, so that one program serves."""
@@ -102,6 +124,14 @@ def _begin(call: Call, _: Any) -> AtOnce:
 
 def _program(jitted: Any, function: Any, call: Call, _: Any, *args: Any) -> AtOnce:
     return AtOnce(lambda: jitted(function, call, *args))
+
+
+def _inner(text: Any, call: Call, _: Any, record: Record, traits: Any, *args: Any) -> AtOnce:
+    def result() -> Record:
+        (attempts := Attempts(call, record, traits, np.True_)).inner(True, text, *args)
+        return attempts.record
+
+    return AtOnce(result)
 
 
 def _attempt(call: Call, _: Any, attempt: Any) -> Any:

@@ -24,6 +24,7 @@ from bkjax._src.solver.solve import solve
 Leaves = dict[int, Array]
 """Some leaves of an item's (call, extra), by their places."""
 
+_VECTORS = 4  # that a search keeps of an item, about
 _HISTORY_BYTES = 64  # for each step, about
 _LARGE = 2**14  # bytes; smaller arrays are cheaper to send with each call than to place once
 
@@ -43,7 +44,7 @@ class Anatomy(Module):
     is_composite: bool = static()  # the method calls others
     has_shortcut: bool = static()
     is_tiny: bool = static()  # so that even a CPU gains by solving many side by side
-    own_bytes: int = static()  # with its history
+    own_bytes: int = static()  # with its results
     data_bytes: int = static()  # with what it shares
     dtype: np.dtype = static()
 
@@ -137,14 +138,15 @@ def _anatomy(setup: Closure, item: Any) -> Anatomy:
     leaves, given = jax.tree.leaves((call, extra)), set(map(id, jax.tree.leaves(setup)))
     made = [i for i, leaf in enumerate(leaves) if is_traced(leaf) and id(leaf) not in given]
     varies = _varying(setup, item)
-    own = tuple(i for i in made if varies[i])
+    own, task = tuple(i for i in made if varies[i]), call.given_task()
+    kept = _VECTORS * (task.m + task.n) * task.dtype.itemsize + _HISTORY_BYTES * call.capacity
     return Anatomy(
         own=own,
         common=tuple(i for i in made if not varies[i]),
         is_composite=isinstance(call.method, Composite),
         has_shortcut=composite.shortcut_of(call) is not None,
-        is_tiny=is_tiny(call.given_task()),
-        own_bytes=size_in_bytes([leaves[i] for i in own]) + _HISTORY_BYTES * call.capacity,
+        is_tiny=is_tiny(task),
+        own_bytes=size_in_bytes([leaves[i] for i in own]) + kept,
         data_bytes=size_in_bytes([leaf for leaf in leaves if is_traced(leaf)]),
         dtype=call.layout.real_dtype,
     )

@@ -23,7 +23,7 @@ from bkjax._src.solver.call import Call
 
 _TINY_LANES = 128  # on a CPU, which then stay in its cache
 _MOST_LANES = 2**16  # enough to fill an accelerator
-_POOL = 1024  # items, which hide the cost of a call
+_POOL = 2**14  # items, which hide the cost of a call and of the last few in their lanes
 _CHEAP, _AMPLE = 2**24, 2**28  # bytes of a pool: too few to matter, and the most that a CPU needs
 _COPIES = SHRINK + 4  # of a lane's data: those that wait in the pool, and its own while it works
 _GRACE = 64  # steps, for which a first attempt is not worth compiling narrower lanes
@@ -57,7 +57,7 @@ class Driver:
     def __init__(
         self, batch: Batch, count: int, read: Any, score: Score, then: Any, placement: Placement
     ) -> None:
-        self._batch, self._count, self._read, self._score, self._then = (
+        self._batch, self._count, self._items, self._score, self._then = (
             batch,
             count,
             read,
@@ -142,7 +142,7 @@ class Driver:
         # Dealt out like cards, a short last pool still loads the devices evenly.
         order = np.arange(length).reshape(size, -1).T.ravel() if batch.mesh else slice(None)
         dealt = np.pad(numbers, (0, length - len(numbers)), constant_values=-1)[order]
-        items = jax.tree.map(lambda leaf: leaf[order], self._read(numbers, length))
+        items = jax.tree.map(lambda leaf: leaf[order], self._items(numbers, length))
         if self._own is None:
             self._own = blank(batch, _own.eval_shape(batch), size)
         return dealt, (batch, (), shared_out(batch, (items, dealt >= 0)), self._own, (self._width,))

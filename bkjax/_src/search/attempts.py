@@ -121,6 +121,10 @@ class Attempts:
         """A loop of at most one turn, so under `vmap` it costs nothing unless a lane needs it."""
         return self.repeat(lambda _: (np.False_, action()), is_due, otherwise)
 
+    def inner(self, is_due: Any, text: tuple[Any, ...], *args: Any) -> None:
+        """`text[0](*text[1:], self, *args)`: many attempts, which may be one program."""
+        self.when(is_due, lambda: text[0](*text[1:], self, *args))
+
     def run(self, function: Callable[..., C], *args: Any) -> C:
         """`function(task, record, *args)`, compiled."""
         return self.program(_run, function, *args)

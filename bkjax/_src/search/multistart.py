@@ -125,7 +125,11 @@ def multistart(
     search: Kaczmarz | None = None,
 ) -> None:
     """Run `method` from each of the `starts` in turn, for as long as that is worth its steps."""
-    search, is_dense = search or Kaczmarz(step=ExactStep()), np.bool_(starts is DENSE_STARTS)
+    s.inner(when, (_search, starts), method, as_share(share), search or Kaczmarz(step=ExactStep()))
+
+
+def _search(starts: Starts, s: Attempts, method: Method, share: Any, search: Kaczmarz) -> None:
+    is_dense = np.bool_(starts == DENSE_STARTS)
 
     def next_start(scaling: Scaling, start: Start, turn: Any) -> tuple[Any, tuple[Start, Any]]:
         restart = Restart(scaling, turn // len(starts), search)
@@ -148,12 +152,9 @@ def multistart(
         s.attempt(method, start.point, s.read(start.is_useful), most=most, **wishes)
         return ~is_over, (tally, turn, start.is_independent)
 
-    def whole_search() -> None:
-        scaling, tally, initial, *_ = cast(_Prepared, s.propose(_prepare, as_share(share)))
-        s.record = s.record.with_initial(initial)
-        s.repeat(lambda it: attempt(scaling, *it), True, (tally, np.int32(0), np.False_))
-
-    s.when(when, whole_search)
+    scaling, tally, initial, *_ = cast(_Prepared, s.propose(_prepare, share))
+    s.record = s.record.with_initial(initial)
+    s.repeat(lambda it: attempt(scaling, *it), True, (tally, np.int32(0), np.False_))
 
 
 def _prepare(task: Task, record: Record, share: Array) -> _Prepared:
