@@ -45,7 +45,8 @@ nav:
       - measured-data.md
       - pictures.md
       - large-data.md
-      - Derivatives: derivatives.md
+      - many-problems.md
+      - derivatives.md
       - mirrors.md
       - monte-carlo.md
       - methods.md

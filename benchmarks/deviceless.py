@@ -21,11 +21,11 @@ import bkjax
 from benchmarks import hlo
 from benchmarks.harness import RELEASE, Report, duration
 from benchmarks.problems import workloads
+from benchmarks.problems.many_fits import spots
+from bkjax._src.batches import driver, lanes
 from bkjax._src.problems import slabs
-from bkjax._src.studies import lanes
-from bkjax._src.studies.study import study_of
 
-LANES = 16
+LANES, SPOTS = 16, 2**16
 
 
 class Card(NamedTuple):
@@ -85,7 +85,7 @@ def compile_for(card: Card, function: Callable[..., Any], *arguments: Any) -> Co
     placed = lambda v: jax.ShapeDtypeStruct(np.shape(v), jax.typeof(v).dtype, sharding=place)
     leaves, structures = zip(*map(jax.tree.flatten, arguments), strict=True)
     call = lambda *lists: jax.tree.leaves(function(*map(jax.tree.unflatten, structures, lists)))
-    pools = [1] if function is advance_pool else []  # which `trials` updates in place
+    pools = [3] if len(arguments) == 4 else []  # the state of the lanes is updated in place
     jax.clear_caches()
     began = time.process_time()
     with mock.patch("jax.default_backend", lambda: "gpu"):  # which sets how `Blocks` are grouped
@@ -97,8 +97,22 @@ def compile_for(card: Card, function: Callable[..., Any], *arguments: Any) -> Co
     return Compiled(program, *shares, seconds)
 
 
-def advance_pool(study: Any, pool: Any, limits: jax.Array) -> Any:
-    return lanes.advance_lanes(study, pool, limits, (LANES, 0))
+def lanes_of(run: Callable[[], Any]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """The first program by which `run` would advance its lanes, and its arguments' shapes."""
+
+    def stop(*arguments: Any) -> None:
+        raise InterruptedError(arguments)
+
+    with (
+        mock.patch.object(lanes, "advance_lanes", stop),
+        mock.patch.object(driver, "_fill", lambda *it: it[3]),
+    ):
+        try:
+            run()
+        except InterruptedError as stopped:
+            *arguments, static = stopped.args[0]
+    shapes = jax.eval_shape(lambda: tuple(arguments))
+    return functools.partial(lanes.advance_lanes, static=static), shapes
 
 
 def gradient(problem: bkjax.Quadratic, method: Any) -> jax.Array:
@@ -118,14 +132,12 @@ def solves(is_small: bool) -> Iterator[tuple[str, str, Callable[..., Any], tuple
     m, n = (60, 30) if is_small else (400, 300)
     make = lambda key: bkjax.datasets.gaussian_quadratic(key, m, n, 0.1)
     for name in ["ABNBK-a"] if is_small else ["ABNBK-a", "default"]:
-        study = study_of(make, np.zeros(2, "uint32"), {"method": workloads.METHODS[name]}, None)
-        pool, _ = lanes.fill_pool.eval_shape(study, None, np.zeros((1, LANES), "int32"))
-        yield (
-            f"`trials`, {LANES} of ({m}, {n})",
-            name,
-            advance_pool,
-            (study, pool, np.ones((1, 1), "i")),
-        )
+        options = {"method": workloads.METHODS[name], "schedule": "vmap", "batch_size": LANES}
+        run = functools.partial(bkjax.trials, make, 0, LANES, **options)
+        yield f"`trials`, {LANES} of ({m}, {n})", name, *lanes_of(run)
+    job, options = spots(0, SPOTS), {"schedule": "vmap", "batch_size": SPOTS}
+    run = functools.partial(bkjax.solve_many, job.make, job.data, **job.options, **options)
+    yield f"`solve_many`, {SPOTS:,} spots", "default", *lanes_of(run)
 
 
 def table(report: Report, label: str) -> None:

@@ -18,6 +18,7 @@ from matplotlib import pyplot
 import bkjax
 from examples import (
     colour,
+    decay_map,
     descent,
     h_equation,
     hubble,
@@ -92,6 +93,7 @@ def test_docstring_examples():
         (colour, {"size": 28}, 0.2),
         (ptychography, {"size": 36}, 0.05),
         (learned_steps, {"steps": 6, "updates": 30}, 0.95),
+        (decay_map, {"size": 24}, 0.06),
         (h_equation, {"n": 20, "count": 2}, 1e-4),
         (descent, {"m": 20, "n": 30, "nonzeros": 2}, 1),
     ],
