@@ -90,7 +90,7 @@ def test_nonnegative_spectra_are_lawson_and_hansons():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("more", [{}, {"max_nonzeros": 5}])
+@pytest.mark.parametrize("more", [{}, {"max_nonzeros": 5}, {"loss": bkjax.Squared(0.01)}])
 def test_an_easy_noisy_sparse_fit_takes_few_steps(more):
     A, X = rng.standard_normal((40, 70), "f4"), np.eye(70, dtype="f4")[:9] - np.eye(70, k=20)[:9]
     data = np.float32(X @ A.T + 0.01 * rng.standard_normal((9, 40)))

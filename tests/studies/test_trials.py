@@ -137,9 +137,10 @@ def test_a_sweep_fits_with_a_loss_from_make_and_a_cap_from_the_grid(tmp_path, co
         return min(fits)[1]
 
     options = {"method": bkjax.Stepwise(), "progress": False}
+    bkjax.sweep(measure, key, 3, {"max_nonzeros": [1]}, tmp_path, **options)
     with compilations() as names:
         bkjax.sweep(measure, key, 3, {"max_nonzeros": [1, 2]}, tmp_path, **options)
-    assert len(names) == len(set(names))  # the second cell compiles nothing again
+    assert names == []
     for size, result in enumerate(bkjax.Sweep.load(tmp_path).results, 1):
         assert result.success.all() and set(result.status) == {bkjax.Status.FITTED}
         assert_allclose(result.error, [best_error(i, size) for i in range(3)], rtol=0.02)

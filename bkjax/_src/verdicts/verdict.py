@@ -89,12 +89,7 @@ def measure(
     return fit._replace(residual=residual, residual_norm=length, tolerance=tolerance, status=status)
 
 
-def fitted(cost: Array, ceiling: Array) -> Array:
-    """The status of a stationary point. One that is worse than the start is only a plateau."""
-    return jnp.where(cost <= 1.001 * ceiling, int(Status.FITTED), int(Status.STALLED))
-
-
-def accepted(task: Task, length: Array, is_root: Array) -> Array:
+def accepted(task: Task, length: Array, is_root: Any) -> Array:
     """The status of a root, or of a fit that needs no search, with a residual of this length."""
     is_noise = length <= noise_bound(task)
     cases = (

@@ -4,13 +4,14 @@ With no library call and no inner loop, thousands of such fits run side by side.
 Marquardt's rule (1963). At the first sign of anything hard, this gives up.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import divide, sums, together
+from bkjax._src.core.vectors import choose, divide, norm, sums
 from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.region import GOOD, POOR, overreach
 from bkjax._src.methods.newton.small_step import FEW, small_step
@@ -18,7 +19,7 @@ from bkjax._src.protocol.base import Method, Result, first_status
 from bkjax._src.protocol.coordinates import matrix_of
 from bkjax._src.protocol.initial import first_point
 from bkjax._src.protocol.task import Task
-from bkjax._src.verdicts.verdict import fitted
+from bkjax._src.verdicts.verdict import accepted
 from bkjax._src.verdicts.witness import is_still
 
 _SHORT, _BOUNDED = 2**12, 128  # equations, and unknowns of which most may end on their bounds
@@ -30,13 +31,11 @@ class _State(NamedTuple):
     trial: Array
     point: Array  # the last that was accepted
     norms: Array  # of the columns there
-    presses: Array  # steps in a row toward each entry's upper bound, or with a minus its lower one
+    presses: Any  # for `small_step`, if there are bounds
     cost: Array
-    ceiling: Array  # the cost at the start
     promise: Array  # the fall of the cost that the model predicts for the trial
     damping: Array
-    residual_norm: Array
-    latest_norm: Array
+    lengths: Any  # for a history: ‖F‖ at the point, and at the latest trial
     status: Array
 
     @property
@@ -52,18 +51,18 @@ class SmallFit(Method):
         # Damping would draw many entries off their bounds.
         damping = zero + _FIRST_DAMPING * (task.n <= FEW)
         never, running = zero + jnp.inf, jnp.int32(RUNNING)
-        vectors = start, start, jnp.zeros_like(start), jnp.zeros_like(start)
-        return _State(*vectors, never, never, zero, damping, never, never, running)
+        presses = jnp.zeros_like(start) if task.coordinates.is_bounded else None
+        vectors = start, start, jnp.zeros_like(start)
+        lengths = (never, never) if task.is_recorded else None
+        return _State(*vectors, presses, never, zero, damping, lengths, running)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         space, x, loss = task.coordinates, state.trial, task.loss
         residual, jacobian = space.linearize(x)
         weights = loss.weights(residual)
         rows = jnp.concatenate([matrix_of(jacobian, x), residual[None]]) * weights[None]
-        totals = jnp.sum(
-            jnp.concatenate([rows**2, jnp.stack([loss(residual), residual**2])]), axis=1
-        )
-        norms, square, cost, plain = jnp.sqrt(totals[:-3]), *totals[-3:]
+        totals, cost = jnp.sum(rows**2, axis=1), jnp.sum(loss(residual))
+        norms, square = jnp.sqrt(totals[:-1]), totals[-1]
 
         reach = overreach(x - state.point, state.norms, norms, jnp.sqrt(state.cost))
         extent, excess, blind = sums((norms * x) ** 2, reach > 1, ~(norms > 0))
@@ -80,39 +79,40 @@ class SmallFit(Method):
         damping = jnp.where(quality > GOOD, state.damping / _FACTOR, state.damping)
         harder = jnp.maximum(_FACTOR * state.damping, _FIRST_DAMPING / _FACTOR)
         damping = jnp.where(is_near, 0, jnp.where(is_accepted & (quality > POOR), damping, harder))
-        is_accepted, damping, rounding = together((is_accepted, damping, rounding))
 
         # A change of an entry's own size counts for at least as much as the whole residual.
         units = norms**2 + divide(square, x**2)
         ridge = jnp.sqrt(damping * units + (BLUR * task.eps * norms) ** 2)
         ahead, gain, presses = small_step(space, x, rows, ridge, state.presses)
-        has_ended = is_accepted & (damping == 0) & is_still(gain, square, rounding, index)
+        has_ended = (
+            is_accepted
+            & (damping == 0)
+            & is_still(gain, jnp.minimum(square, cost), rounding, index)
+        )
         is_lost = jnp.where(is_accepted, ~(gain < jnp.inf), index == 0)
-        ceiling = jnp.where(index == 0, cost, state.ceiling)
         is_minimum = has_ended & (blind == 0) & (rounding > jnp.finfo(task.dtype).tiny)
         status = first_status(
-            (is_minimum, fitted(cost, ceiling)), (has_ended | is_lost, Status.STALLED)
+            (is_minimum, accepted(task, cost, False)), (has_ended | is_lost, Status.STALLED)
         )
         back = (x - state.point) * jnp.where(excess > 0, 1 / jnp.maximum(reach, 1) ** 2, _RETREAT)
-        keep = lambda new, old: jnp.where(is_accepted, new, old)
+        keep = functools.partial(choose, is_accepted)
         return _State(
             trial=keep(ahead, state.point + back),
             point=keep(x, state.point),
             norms=keep(norms, state.norms),
             presses=keep(presses, state.presses),
             cost=keep(cost, state.cost),
-            ceiling=ceiling,
             promise=keep(gain, _RETREAT * state.promise),
             damping=damping,
-            residual_norm=keep(jnp.sqrt(plain), state.residual_norm),
-            latest_norm=jnp.sqrt(plain),
+            lengths=state.lengths and (keep(norm(residual), state.lengths[0]), norm(residual)),
             status=status,
         )
 
     def answer(self, task: Task, state: _State) -> Result:
         x = task.coordinates.decode(state.point)
-        measures = state.residual_norm, jnp.zeros_like(state.cost), jnp.int32(task.m), state.status
-        return Result(x, task.mirror.dual(x), *measures, latest_norm=state.latest_norm)
+        length, latest = state.lengths or (jnp.sqrt(state.cost), None)  # a `Call` measures it again
+        measures = length, jnp.zeros_like(state.cost), jnp.int32(task.m), state.status
+        return Result(x, task.mirror.dual(x), *measures, latest_norm=latest)
 
 
 def is_tiny(task: Task) -> bool:

@@ -74,6 +74,9 @@ class HardThresholding(Method):
     """Gauss-Newton on the entries that stand out. It ends at a sparse root or fit, or else
     as STALLED."""
 
+    def adapt(self, task: Task) -> Task:
+        return task
+
     def init(self, task: Task) -> _State:
         start, zero = first_point(task)[0], jnp.zeros((), task.dtype)
         reference = jnp.zeros(task.m, task.dtype)
