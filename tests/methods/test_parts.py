@@ -167,7 +167,7 @@ def test_the_local_model_has_the_value_and_the_gradient_of_the_loss(loss):
 
 def cost(square, entries, floor=1e-12):
     """For 100 equations, 200 unknowns, and data with a squared length of 10,000."""
-    return Criterion(100, 200, 100, 1e4, floor, None).cost(square, Size(entries, entries))
+    return Criterion(100, 200, 100, 1e4, floor, None, False).cost(square, Size(entries, entries))
 
 
 def test_the_criterion_pays_for_signal_and_not_for_noise():
@@ -189,10 +189,9 @@ def test_no_fit_is_rewarded_for_going_under_the_noise():
     ],
 )
 def test_at_a_root_every_equation_holds(residual, terms, is_root):
-    vectors = (jnp.array(v, float) for v in (residual, terms, [1, 1e-20]))
-    assert (
-        measure(task_of(lambda x: x, jnp.ones(2)), jnp.ones(2), *vectors, None).is_root == is_root
-    )
+    residual, *sizes = (jnp.array(v, float) for v in (residual, terms, [1, 1e-20]))
+    at = jnp.ones(2), residual, bkjax.DenseJacobian(jnp.eye(2))
+    assert measure(task_of(lambda x: x, jnp.ones(2)), at, *sizes, None).is_root == is_root
 
 
 def test_a_sparse_fit_within_the_noise_beats_a_dense_root_and_no_other():

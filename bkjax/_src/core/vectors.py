@@ -206,8 +206,8 @@ def all_finite(tree: Any) -> Array:
     result = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-            is_short = jnp.ndim(leaf) == 1 and len(leaf) <= SHORT
-            result &= sums(~jnp.isfinite(leaf))[0] == 0 if is_short else jnp.all(jnp.isfinite(leaf))
+            # Not `sums`: for a constant under `vmap`, XLA would evaluate that lane by lane.
+            result &= jnp.all(jnp.isfinite(leaf))
     return result
 
 

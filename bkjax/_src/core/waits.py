@@ -46,3 +46,14 @@ def once(is_due: Array, change: Callable[[S], S], state: S) -> S:
     which `lax.cond` would copy, and under `vmap` it costs nothing unless a lane needs it."""
     turn = lambda pair: (jnp.array(False), change(pair[1]))
     return lax.while_loop(lambda pair: pair[0], turn, (is_due, state))[1]
+
+
+def seldom(is_due: Array, change: Callable[[S], S], state: S, cost: int) -> S:
+    """`once`, for a change that moves about `cost` bytes. If that is little, it may always run."""
+    if cost > WAIT_BYTES:
+        return once(is_due, change, state)
+    change = jax.jit(change, inline=True)
+    return lax.platform_dependent(
+        cpu=lambda: once(is_due, change, state),
+        default=lambda: choose(is_due, change(state), state),
+    )

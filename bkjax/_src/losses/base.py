@@ -70,6 +70,10 @@ class Loss(Module):
         """Which equations the loss treats as wrong, or None if it never does."""
         return None
 
+    def beyond_reach(self, residual: Array) -> Array | None:
+        """Which equations have a cost that the dtype cannot tell here, or None if none can."""
+        return None
+
     def as_factors(self) -> Array | float | None:
         """The factors w, if the loss is (w F)², and otherwise None."""
         return None

@@ -46,6 +46,9 @@ class Binomial(Loss):
     def weights(self, residual: Array) -> Array:
         return jnp.hypot(Poisson(self.counts).weights(residual), self._failures.weights(-residual))
 
+    def beyond_reach(self, residual: Array) -> Array:
+        return Poisson(self.counts).beyond_reach(residual) | self._failures.beyond_reach(-residual)
+
     def requirements(self) -> Iterator[Requirement]:
         is_none = lambda leaf: leaf is None
         counts, trials = (jax.tree.leaves(v, is_none) for v in (self.counts, self.trials))

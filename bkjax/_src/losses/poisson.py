@@ -17,8 +17,8 @@ class Poisson(Loss):
 
     For a mean μ and a count c, the cost is the Poisson deviance ρ = 2 (μ − c − c log(μ / c)).
 
-    Under √eps · max(c, 1), and so for a negative μ, ρ goes on as a parabola. That makes zero a
-    valid start.
+    Where μ is lost in the rounding of F, and so for a negative μ, ρ goes on as a parabola. That
+    makes zero a valid start. A fit that ends there, with a count of 1 or more, is NON_FINITE.
 
     Args:
         counts: the counts c, shaped like F. They need not be whole numbers.
@@ -38,8 +38,8 @@ class Poisson(Loss):
         series = excess**2 * (1 - 2 * excess / 3) * counts
         is_near = (jnp.abs(excess) < jnp.finfo(excess.dtype).eps ** (1 / 3)) & (counts > 0)
         deviance = jnp.where(is_near, series, 2 * (above - counts * jnp.log1p(excess)))
-        parabola = (residual - above) * (residual + above) / least
-        return deviance + parabola - jnp.where(counts > 0, 0, least)
+        below = jnp.minimum(residual - (least - counts), 0)
+        return deviance + below * (below + 2 * above) / least - jnp.where(counts > 0, 0, least)
 
     def weights(self, residual: Array) -> Array:
         return jnp.maximum(residual + self.counts, self._least_mean(residual)) ** -0.5
@@ -52,6 +52,9 @@ class Poisson(Loss):
         offset = jnp.where(self.counts > 0, 0, least)
         return 2 * above / roots + (residual - above - offset) / jnp.sqrt(least)
 
+    def beyond_reach(self, residual: Array) -> Array:
+        return (self.counts >= 1) & (residual + self.counts < self._least_mean(residual))
+
     def requirements(self) -> Iterator[Requirement]:
         for counts in jax.tree.leaves(self.counts, is_leaf=lambda leaf: leaf is None):
             counts = as_real(counts, "counts")
@@ -62,4 +65,6 @@ class Poisson(Loss):
         return replace(self, counts=spread(self.counts, "counts"))
 
     def _least_mean(self, residual: Array) -> Array:
-        return jnp.finfo(residual.dtype).eps ** 0.5 * jnp.maximum(self.counts, 1)
+        # F + c keeps no digits of a smaller mean. Without a count, the cost there is all but 0.
+        eps = jnp.finfo(residual.dtype).eps
+        return jnp.where(self.counts > 0, eps**0.75 * jnp.maximum(self.counts, 1), eps**0.5)

@@ -47,8 +47,10 @@ class _Tested(Method):
         shared.linearize = lambda at: (residual, jacobian) if at is x else task.linearize(at)
         own = self.method.advance(shared, state.own, index)
         own = self._alike(jax.tree.map(self._as_array, own), state.own, lambda _, old: old.dtype)
-        is_finite = jnp.isfinite(length := norm(residual)) & all_finite(x)
-        test = state.test.after(task, index, length, is_finite, task.noise, True)
+        is_finite = jnp.isfinite(norm(residual)) & all_finite(x)
+        test = state.test.after(
+            task, index, (x, residual, jacobian.matvec), is_finite, task.noise, True
+        )
         return _State(own, choose(is_finite, (x, dual), state.evaluated), test)
 
     def answer(self, task: Task, state: _State) -> Result:

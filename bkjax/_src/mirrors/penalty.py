@@ -38,6 +38,7 @@ class Penalty:
     """
 
     is_free: Any = False  # the unknowns on which R does not depend, so that they may have any unit
+    is_separable = False  # R ties no entry to another
     has_weight = True  # False if the type alone says that R is only a constraint
 
     @property
@@ -130,6 +131,7 @@ class _Separable(Penalty):
 
     def __init__(self, chart: Chart) -> None:
         self.chart, self.has_weight = chart, chart.may_ask_for_zeros
+        self.is_separable = chart.decode is None and chart.magnitude is None
         self.is_free = chart.lam == 0 if chart.decode is None else jnp.all(chart.lam == 0)
         self.lam = divide(chart.lam * jnp.sum(chart.lam > 0), jnp.sum(chart.lam))
 

@@ -38,6 +38,7 @@ class Simplex(Mirror):
 
     axis: int | None = static(default=None, kw_only=True)
     _layout: Layout | None = static(default=None, repr=False, kw_only=True)  # of a flat x
+    _is_sparse = True
 
     def __init__(self, axis: int | None = None) -> None:
         if not isinstance(axis, int | np.integer | None):
@@ -86,9 +87,14 @@ class Simplex(Mirror):
         return replace(self, _layout=layout)
 
     def as_chart(self) -> Chart:
-        chart, decode = NonNegative(1.0).as_chart(), lambda mass: self._each(_normalise, mass)
+        chart, decode = (
+            NonNegative(1.0 * self._is_sparse).as_chart(),
+            lambda mass: self._each(_normalise, mass),
+        )
         encode, gauge = lambda x: decode(jnp.maximum(x, 0)), lambda x: self._over(jnp.sum, x)
-        return chart._replace(encode=encode, decode=decode, gauge=gauge)
+        return chart._replace(
+            encode=encode, decode=decode, gauge=gauge, may_ask_for_zeros=self._is_sparse
+        )
 
     def as_penalty(self) -> Penalty:
         return _Constraint(self._each)
@@ -111,6 +117,13 @@ class Simplex(Mirror):
     def _over(self, reduce: Callable[..., Array], x: Array) -> Array:
         """One number for each simplex."""
         return jnp.concatenate([reduce(rows, axis=-1).ravel() for rows in self._rows(x)])
+
+
+def as_constraints(mirror: Mirror) -> Mirror:
+    """A flat mirror whose simplices ask for no more zeros than the constrained fit has."""
+    is_simplex = lambda it: isinstance(it, Simplex)
+    change = lambda it: replace(it, _is_sparse=False) if is_simplex(it) else it
+    return jax.tree.map(change, mirror, is_leaf=is_simplex)
 
 
 class _Constraint(Penalty):

@@ -18,15 +18,16 @@ from bkjax._src.methods.plain import tested
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.mirrors.parts import as_given
+from bkjax._src.mirrors.simplex import as_constraints
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import is_streamed
 from bkjax._src.problems.system import JacobianMode, System
 from bkjax._src.protocol.base import HasTime, Method, Result, Run, first_status, iterate
-from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.task import Task
 from bkjax._src.solver import history, progress
 from bkjax._src.solver.history import History
 from bkjax._src.solver.solution import Solution
+from bkjax._src.verdicts.verdict import count_feeling, within_reach
 
 
 class Stop(Module):
@@ -88,9 +89,13 @@ class Call(Module):
         x0, dual0 = (None if v is None else layout.flatten(v) for v in (self.x0, self.dual0))
         system = System(self.problem, layout, self.jacobian)
         loss = None if self.loss is None else self.loss.for_equations(system.spread)
+        mirror = self.mirror.for_layout(layout)
+        # A sum of 1 is one more equation.
+        if loss is not None and stop.max_nonzeros is None and system.equations + 1 >= layout.size:
+            mirror = as_constraints(mirror)
         return Task(
             system=system if loss is None else system.using(loss.used_equations()),
-            mirror=self.mirror.for_layout(layout),
+            mirror=mirror,
             key=typed_key(self.key),
             given_x0=x0,
             given_dual0=dual0,
@@ -160,15 +165,16 @@ class Call(Module):
             (True, result.status),
         )
         residual_norm, outliers = result.residual_norm, None
+        fault = jnp.int32(-1) if fit is None else fit.fault
         if given.is_fit and result.sampled is None:
             residual = given.system.residual(x) if fit is None else fit.residual
             residual_norm = norm(residual)  # a method may have measured it with weights
             scale = 1 if result.loss_scale is None else result.loss_scale
             flags = given.loss.set_aside(residual / scale)
             outliers = None if flags is None else given.system.mark(flags)
+            status, fault = within_reach(given, residual, status, fault)
         chart = chart_of(given.mirror)
         is_nonzero = (chart.encode(x) if chart and chart.encode else x) != 0
-        fault = jnp.int32(-1) if fit is None else given.system.source_of(fit.fault)
         passes, bad_block = result.sampled or (count, jnp.int32(-1))
         return Solution(
             x=self.layout.unflatten(x),
@@ -178,12 +184,14 @@ class Call(Module):
             residual_norm=residual_norm,
             tolerance=result.tolerance,
             history=History(length=count, **log.buffers) if self.capacity else None,
-            identified=is_identified(given, is_nonzero, fit),
+            identified=is_identified(given, is_nonzero, result),
             outliers=outliers,
             loss=self.loss,
             mirror=None if self.loss is None else as_given(self.mirror),
             nonzeros=sums(is_nonzero)[0],
-            bad_equation=jnp.where(status == int(Status.NON_FINITE), fault, -1),
+            bad_equation=jnp.where(
+                status == int(Status.NON_FINITE), given.system.source_of(fault), -1
+            ),
             weight=self._weight(result),
             overfitted=result.penalised and result.penalised.is_overfitted,
             passes=passes.astype(self.layout.real_dtype),
@@ -211,18 +219,20 @@ class Call(Module):
         }
 
 
-def is_identified(task: Task, is_nonzero: Array, fit: Fit | None = None) -> Array:
+def is_identified(task: Task, is_nonzero: Array, result: Result) -> Array:
     """Whether generic equations single x out: there are two for each nonzero, or n in all.
 
     An entry with λ = 0 has no place to be found, so it needs only one. If the method has
-    found that some equations repeat others, only the rest count.
+    found that some equations repeat others, only the rest count, and so do only those that feel x.
     """
-    m, chart = task.system.equations, chart_of(task.mirror)
+    m, chart, fit = task.system.equations, chart_of(task.mirror), result.fit
     parts = 2 if task.system.layout.dtype.kind == "c" else 1
     is_free = chart is not None and task.max_nonzeros is None and chart.lam == 0
     needed = lambda: parts * sums(jnp.where(is_free, 1, 2 * is_nonzero))[0]
     if m < task.system.unknowns:
-        return needed() <= m
+        if result.sampled is not None:  # whose data may be in a file
+            return needed() <= m
+        return needed() <= count_feeling(task, result.x, task.linearize(result.x)[1])
     if fit is None or fit.effective is None:
         return jnp.array(True)
     return (fit.effective.rank == task.equations) | (needed() <= fit.effective.rank)

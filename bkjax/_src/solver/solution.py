@@ -47,7 +47,7 @@ class Solution(Module):
             is None, or 0 where the default method might have chosen one under `jit`. With a
             pytree of mirrors, it has their structure.
         overfitted: after such a fit, whether a weight was chosen that seems to leave the noise in
-            x. A bare call also warns of that.
+            x. That is no success.
 
     >>> sol = bkjax.solve(lambda x: x - 1, jnp.zeros(3), method=bkjax.abnbk_a())
     >>> bool(sol.success), sol.message
@@ -82,6 +82,8 @@ class Solution(Module):
         """Why the solve ended, and what to try. For a batch, one line for each status."""
         codes = np.unique(np.asarray(self.status))
         message = "\n".join(Status(int(code)).message for code in codes)
+        if np.any(np.asarray(self.overfitted)):
+            message += f" Here {OVERFITTED}."
         for kind, place in {"equation": self.bad_equation, "block": self.bad_block}.items():
             if np.ndim(self.status) == 0 and place >= 0:
                 message += f" The first such value is in {kind} {place}, counting from 0."
@@ -113,8 +115,6 @@ class Solution(Module):
             notes.append(f"\n  outliers  {flags.sum()} of {flags.size}")
         if doubtful and status != Status.AMBIGUOUS:  # whose message says so
             notes.append(f"\n  warning   {TOO_DENSE}")
-        if self.overfitted:
-            notes.append(f"\n  warning   {OVERFITTED}")
         has_other_test = self.success and self.residual_norm > self.tolerance
         bound = "" if has_other_test else f" (tolerance {self.tolerance:.3g})"
         return (

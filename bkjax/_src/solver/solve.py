@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bkjax._src.core.inputs import is_traced, warn
+from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import across_meshes
 from bkjax._src.core.module import replace
 from bkjax._src.core.precision import full_precision
@@ -27,7 +27,7 @@ from bkjax._src.solver import arguments, composite, penalised
 from bkjax._src.solver.bare import from_the_host, is_tracing
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.implicit import Found, differentiable
-from bkjax._src.solver.solution import OVERFITTED, Solution
+from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.streamed import from_disk
 
 
@@ -118,8 +118,6 @@ def solve(
     is_invalid = known and int(solution.status) == Status.INVALID_INPUT
     if isinstance(call.problem, Function | Blocks) and is_invalid:
         call.problem.explain_non_finite()
-    if known and solution.overfitted:
-        warn(OVERFITTED)
     return solution
 
 

@@ -25,6 +25,7 @@ from bkjax._src.solver.bare import placed
 from bkjax._src.solver.call import Call
 from bkjax._src.solver.solution import Solution
 from bkjax._src.solver.solve import checked
+from bkjax._src.verdicts.verdict import as_it_stands
 
 
 class State(NamedTuple):
@@ -96,7 +97,7 @@ class Solver(Module):
 
     def solution(self, state: State) -> Solution:
         """What `solve` would return if it ended here."""
-        return _apply(Call.finish, self._call, state.run)
+        return _apply(_solution, self._call, state.run)
 
 
 def _apply(function: Callable[..., Any], *args: Any) -> Any:
@@ -125,6 +126,12 @@ def _step(call: Call, run: Run) -> State:
         run = lax.cond(run.is_running, advance, lambda _, run: run, *_barred(obstacle, (call, run)))
     now = call.finish(run._replace(log=run.log._replace(bar=None)))
     return State(now.x, now.dual, now.steps, now.residual_norm, ~run.is_running, run)
+
+
+def _solution(call: Call, run: Run) -> Solution:
+    is_trusted = call.method.select.trusted if isinstance(call.method, Kaczmarz) else lambda _: None
+    result = as_it_stands(call.task(), call.result(run), is_trusted)
+    return call.solution(result, run.evaluations, run.log)
 
 
 def _obstacle(call: Call) -> str | None:

@@ -46,6 +46,7 @@ class Criterion(NamedTuple):
     energy: Array  # of the data
     floor: Array  # of the noise: no fit gains by going under it
     signal: Array | None  # the part of `energy` that free entries leave, if there may be any
+    is_calibrated: bool  # the loss knows the size of the noise
 
     @classmethod
     def of(cls, task: Task, data: Array, unit: Array, at: Any) -> "Criterion":
@@ -60,13 +61,18 @@ class Criterion(NamedTuple):
         equations, spare = task.equations, task.spare
         if at.effective is not None:
             equations, spare = at.effective.size, spare + at.effective.size - equations
-        return cls(spare, task.whole.groups, equations, energy, floor, signal)
+        return cls(
+            spare, task.whole.groups, equations, energy, floor, signal, task.loss.is_calibrated
+        )
 
     def freedom(self, entries: Array) -> Array:
         return jnp.maximum(self.spare - entries, 1)
 
     def variance(self, square: Array | float, entries: Array) -> Array:
-        return jnp.maximum(square / self.freedom(entries), self.floor / self.equations)
+        """A known one is given up only for a residual that chance cannot explain."""
+        freedom = self.freedom(entries)
+        chance = DEVIATIONS * jnp.sqrt(2 * freedom) if self.is_calibrated else 0
+        return jnp.maximum(square / (freedom + chance), self.floor / self.equations)
 
     def digits(self, variance: Array, size: Size) -> Array:
         """The price, in variances, of stating one more value."""
@@ -81,6 +87,9 @@ class Criterion(NamedTuple):
         values = entries * jnp.log(
             crowd if self.signal is None else crowd * self.energy / self.signal
         )
+        if self.is_calibrated:  # no entry then costs more than log m + 2 log n, as in the EBIC
+            dearest = jnp.log(self.equations * jnp.maximum(size.groups, 1) ** 2) - 2
+            values += entries * jnp.maximum(self.digits(variance, size) - dearest, 0)
         return misfit - values + naming_cost(self.candidates, size.groups)
 
 

@@ -1,26 +1,35 @@
 """Whether a point solves the equations. That depends on the problem and the point alone."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.status import RUNNING, Status
+from bkjax._src.core.linear import Linear
+from bkjax._src.core.probes import hash_uniform
+from bkjax._src.core.status import RUNNING, Status, is_success
 from bkjax._src.core.vectors import divide, largest, norm, norms, sums
+from bkjax._src.core.waits import seldom
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import Jacobian
-from bkjax._src.protocol.base import first_status
+from bkjax._src.protocol.base import Result, first_status
 from bkjax._src.protocol.fit import DEVIATIONS, Fit
 from bkjax._src.protocol.task import Task
 
 _RTOL = 1e-3  # the paper's
+_NEAR = 10.0  # the paper's starts leave a residual of up to a few times the terms at the root
 DISCREPANCY = 1.5
 """Steps that fit a few equations at a time hover above the noise, by up to this factor."""
 _LEEWAY = 16.0  # an equation's terms are only estimated, and rounding is uneven among equations
 
 
 class RelativeTest(NamedTuple):
-    """The paper's test, ‖F‖ ≤ atol + rtol·‖F(x₀)‖, and Morozov's discrepancy principle."""
+    """The paper's test, ‖F‖ ≤ atol + rtol·‖F(x₀)‖, and Morozov's discrepancy principle.
+
+    A far start must not loosen it, so a point that passes is tested against its own terms too.
+    """
 
     start_norm: Array
     residual_norm: Array  # at the last finite point
@@ -40,13 +49,24 @@ class RelativeTest(NamedTuple):
         return task.atol + (_RTOL if task.given_rtol is None else task.given_rtol) * start_norm
 
     def after(
-        self, task: Task, index: Array, length: Array, is_finite: Array, noise: Array, counts: Any
+        self,
+        task: Task,
+        index: Array,
+        at: tuple[Array, Array, Linear],
+        is_finite: Array,
+        noise: Array,
+        counts: Any,
     ) -> "RelativeTest":
-        """With the residual of step `index`, which can be a success only if it `counts`."""
-        start_norm = jnp.where(
-            index == 0, jnp.fmin(lax.stop_gradient(length), self.start_norm), self.start_norm
-        )
+        """With x, F and the product with J of step `index`, a success only if it `counts`."""
+        first = lax.stop_gradient(length := norm(at[1]))
+        start_norm = jnp.where(index == 0, jnp.fmin(first, self.start_norm), self.start_norm)
         test = RelativeTest(start_norm, jnp.where(is_finite, length, self.residual_norm), index)
+        is_due, cost = (
+            counts & (length <= test.tolerance(task)),
+            task.m * task.n * task.dtype.itemsize,
+        )
+        anchor = lambda old: jnp.fmin(old, lax.stop_gradient(_near_start(task, *at)))
+        test = test._replace(start_norm=seldom(is_due, anchor, start_norm, cost))
         status = first_status(
             (~is_finite, Status.NON_FINITE),
             (counts & (length <= test.tolerance(task)), Status.CONVERGED),
@@ -55,8 +75,24 @@ class RelativeTest(NamedTuple):
         return test._replace(status=status)
 
 
+def _near_start(task: Task, x: Array, residual: Array, push: Linear) -> Array:
+    """The most that ‖F(x₀)‖ may count for: several times the size of F's terms at x.
+
+    Equations with no constant have no size at a root of 0, so there the start must serve.
+    """
+    signs = jnp.sign(hash_uniform(x.shape, task.dtype))
+    response, mixed = jax.vmap(push)(jnp.stack([x, signs * x]))
+    constant, whole, terms = norms(residual - response, response, mixed)
+    size = jnp.maximum(constant, jnp.maximum(whole, terms))
+    return jnp.where(constant <= task.eps * size, jnp.inf, _NEAR * size)
+
+
 def measure(
-    task: Task, point: Array, residual: Array, terms: Array, reference: Array, data: Array | None
+    task: Task,
+    at: tuple[Array, Array, Jacobian],
+    terms: Array,
+    reference: Array,
+    data: Array | None,
 ) -> Fit:
     """Test ‖F‖ ≤ atol + rtol·scale, and that each equation is small beside its own terms.
 
@@ -64,7 +100,7 @@ def measure(
     A steep J inflates the terms, so the scale is at most that of `reference`, which comes from
     values of F, and that of `data`, a linear estimate of F(0), down to the rounding error.
     """
-    terms = jnp.where(terms < jnp.inf, terms, 0)
+    (point, residual, jacobian), terms = at, jnp.where(terms < jnp.inf, terms, 0)
     length, response, limit = norms(residual, terms, reference)
     length = jnp.where(length < jnp.inf, length, jnp.inf)
     scale = jnp.where(limit > 0, jnp.fmin(limit, response), response)
@@ -74,6 +110,8 @@ def measure(
         scale = jnp.fmin(scale, jnp.maximum(data, rounding / task.eps**0.75))
     tolerance = task.atol + task.rtol * scale
     fit = Fit.none(task, point)
+    if fit.feeling is not None:
+        fit = fit._replace(feeling=count_feeling(task, point, jacobian))
 
     # An equation that a sparse x does not touch has no terms, but it has the data's rounding.
     is_sparse = task.is_sparse & (2 * fit.entries(task) < task.m)
@@ -89,6 +127,21 @@ def measure(
     return fit._replace(residual=residual, residual_norm=length, tolerance=tolerance, status=status)
 
 
+def within_reach(task: Task, residual: Array, status: Array, fault: Array) -> tuple[Array, Array]:
+    """The status of a fit and its bad equation, given that the loss must be the true one there."""
+    if (is_beyond := task.loss.beyond_reach(residual)) is None:
+        return status, fault
+    has_one, first = largest(is_beyond.astype(task.dtype))
+    fails = is_success(status) & (has_one > 0)
+    return jnp.where(fails, int(Status.NON_FINITE), status), jnp.where(fails, first, fault)
+
+
+def count_feeling(task: Task, point: Array, jacobian: Jacobian) -> Array:
+    """The equations whose row of J is not 0. A saturated reading says little of where x is."""
+    change = hash_uniform(point.shape, task.dtype).astype(point.dtype)
+    return sums(jacobian.matvec(change)[: task.m] != 0)[0]
+
+
 def accepted(task: Task, length: Array, is_root: Any) -> Array:
     """The status of a root, or of a fit that needs no search, with a residual of this length."""
     is_noise = length <= noise_bound(task)
@@ -98,6 +151,25 @@ def accepted(task: Task, length: Array, is_root: Any) -> Array:
         (is_noise, Status.NOISE_LEVEL),
     )
     return first_status(*cases, (True, Status.STALLED))
+
+
+def as_it_stands(task: Task, result: Result, is_trusted: Callable[[Array], Any]) -> Result:
+    """A success from a user's state holds only if F at x is still what the state remembers."""
+    residual, jacobian = task.linearize(result.x)
+    trusted = is_trusted(residual)
+    signs = jnp.sign(hash_uniform(result.x.shape, task.dtype))
+    plain, weighted, terms = norms(
+        task.system.residual(result.x),
+        residual if trusted is None else jnp.where(trusted, residual, 0),
+        jacobian.matvec(signs * result.x),
+    )
+    gap = jnp.minimum(abs(plain - result.residual_norm), abs(weighted - result.residual_norm))
+    allowed = task.eps**0.5 * result.residual_norm + _LEEWAY * task.eps * terms
+    is_stale = is_success(result.status) & (gap > allowed) & ~(weighted <= result.tolerance)
+    return result._replace(
+        status=jnp.where(is_stale, RUNNING, result.status),
+        residual_norm=jnp.where(is_stale, weighted, result.residual_norm),
+    )
 
 
 def noise_bound(task: Task) -> Array:

@@ -90,9 +90,8 @@ def test_salt_and_pepper_on_exact_pixels(share):
     assert np.mean(sol.outliers[~is_wrong]) < 0.1
 
 
-def test_correlated_noise_gets_a_warning_and_white_noise_none():
+def test_correlated_noise_that_stays_in_the_picture_is_no_success():
     shared = ndimage.gaussian_filter(noise(), 0.7)
-    with pytest.warns(UserWarning, match="correlated between neighbours"):
-        sol = denoise(TRUTH + 0.1 * shared / shared.std())
-    assert sol.overfitted and "correlated" in str(sol)
+    sol = denoise(TRUTH + 0.1 * shared / shared.std())
+    assert sol.overfitted and not sol.success and "correlated" in str(sol)
     assert not denoise(TRUTH + 0.1 * noise()).overfitted and not denoise(TRUTH).overfitted

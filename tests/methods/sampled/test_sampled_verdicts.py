@@ -47,8 +47,7 @@ def test_a_fit_is_the_least_squares_one(change, dtype, method):
     options = {"loss": bkjax.Squared(), "mirror": bkjax.Euclidean(), "method": method}
     with jax.enable_x64(dtype is np.float64):
         sol = bkjax.solve(bkjax.Blocks(linear, (A, y)), np.zeros(18, dtype), **options)
-    assert sol.status == Status.FITTED or (method is not None and not sol.success)
-    assert not sol.success or excess(A, y, sol.x) < 18 / 2
+    assert sol.status == Status.FITTED and excess(A, y, sol.x) < 18 / 2
 
 
 @pytest.mark.slow
@@ -94,9 +93,12 @@ def test_a_file_and_bounds_get_the_same_test(tmp_path, x64):
 def test_running_out_of_steps_is_never_a_false_success(x64):
     A, y, _ = draw(CHANGES["large means"], float)
     options = {"loss": bkjax.Squared(), "mirror": bkjax.Euclidean()}
-    for limit in range(0, 700, 23):
+    statuses = set()
+    for limit in [*range(0, 700, 23), 10_000]:
         sol = bkjax.solve(bkjax.Blocks(linear, (A, y)), np.zeros(18), max_steps=limit, **options)
         assert sol.status == Status.MAX_STEPS or excess(A, y, sol.x) < 18 / 2
+        statuses.add(int(sol.status))
+    assert statuses == {Status.MAX_STEPS, Status.FITTED}
 
 
 @pytest.mark.slow

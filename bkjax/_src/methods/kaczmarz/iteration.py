@@ -206,7 +206,7 @@ class Kaczmarz(Method):
         visit = _Visit(point, index, block.slope, size)
         state = _State(_Point.of(task.mirror, dual), move, state.checked)
         if ahead is None:
-            return state._replace(checked=self._check(task, state, visit, residual))
+            return state._replace(checked=self._check(task, state, visit, residual, jacobian))
         state = state._replace(latest=visit, ahead=ahead)
         return state if self._is_in_lull else self._check_if(self._is_due(task, index), task, state)
 
@@ -247,20 +247,24 @@ class Kaczmarz(Method):
     def _check_if(self, is_due: Array, task: Task, state: _State) -> _State:
         def check(old: _Checked) -> _Checked:
             assert state.latest is not None
-            residual, _ = task.linearize(state.latest.point.x)
-            return self._check(task, state._replace(checked=old), state.latest, residual)
+            there = task.linearize(state.latest.point.x)
+            return self._check(task, state._replace(checked=old), state.latest, *there)
 
         return state._replace(checked=once(is_due, check, state.checked))
 
-    def _check(self, task: Task, state: _State, visit: _Visit, residual: Array) -> _Checked:
+    def _check(
+        self, task: Task, state: _State, visit: _Visit, residual: Array, jacobian: Jacobian
+    ) -> _Checked:
         old, point = state.checked, visit.point
         noise, credible, trusted = task.noise, jnp.array(True), self.select.trusted(residual)
         if trusted is not None:
             residual = jnp.where(trusted, residual, 0)
+            jacobian = jacobian.scale_rows(trusted.astype(residual.dtype))
             noise *= jnp.sqrt(self.select.noise_share(jnp.mean(trusted, dtype=residual.dtype)))
             credible = _is_credible(point.x, trusted)
         is_finite = jnp.isfinite(length := norm(residual)) & jnp.isfinite(point.x_norm)
-        test = old.test.after(task, visit.number, length, is_finite, noise, credible)
+        here = point.x, residual, jacobian.matvec
+        test = old.test.after(task, visit.number, here, is_finite, noise, credible)
         status = first_status(
             (test.status != RUNNING, test.status),
             (~jnp.isfinite(state.following.dual_norm), Status.NON_FINITE),

@@ -17,7 +17,9 @@ from bkjax._src.methods.newton.region import (
     TrustRegion,
     has_arrived,
     is_level,
+    overreach,
 )
+from bkjax._src.methods.newton.small_step import LEFT, PRESSES
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import DenseJacobian, Jacobian
 from bkjax._src.protocol.base import Method, Result
@@ -39,6 +41,8 @@ class _State(NamedTuple):
     attempt: Attempt
     region: TrustRegion
     scales: Array  # the largest norm that each column has had, beside the residual's
+    norms: Array  # of the columns at the last accepted point, in a fit
+    refusals: Array  # of steps that put an entry on its bound, and so blinded F to another
     peaks: Array  # the largest size that each entry has had
     has_gained: Array  # since it last began afresh
     best: Fit
@@ -81,6 +85,8 @@ class LevenbergMarquardt(Method):
             region,
             zeros,
             zeros,
+            jnp.int32(0),
+            zeros,
             yes,
             best._replace(is_linear=yes),
             best.residual_norm,
@@ -91,7 +97,7 @@ class LevenbergMarquardt(Method):
         attempt = state.attempt
         balances = balances_rows(task) if attempt.balances is None else attempt.balances
         trial = _evaluate(task, state, balances)
-        proposal, scales = _propose(task, state, trial, balances)
+        proposal, scales, norms = _propose(task, state, trial, balances)
         fit = trial.model.fit(task, attempt, proposal.terms)
         point, peaks, drops = _with_zeros(task, state.peaks, proposal, fit, scales)
         point, climb = _with_signs(task, attempt.keeps_signs, fit.point, proposal.point, point)
@@ -100,8 +106,12 @@ class LevenbergMarquardt(Method):
         is_hasty = attempt.is_restart | balances  # only a root will do, or a likely minimum
         has_fallen = trial.has_fallen(_least_fall(task, trial, is_hasty | fit.is_root))
         is_accepted = trial.is_accepted(task, proposal, fit, climb)
-        is_accepted, has_fallen, fit = together((is_accepted, has_fallen, fit))
+        shares, is_blinded = _trusted_shares(task, state, norms)
+        is_rash = is_accepted & (sums(shares < 1)[0] > 0)
+        is_accepted, has_fallen, fit = together((is_accepted & ~is_rash, has_fallen, fit))
         region = trial.next_region(proposal, is_accepted, has_fallen)
+        shorter = region.anchor + shares * (fit.point - region.anchor)
+        region = region._replace(trial=jnp.where(is_rash, shorter, region.trial))
         is_stalled = is_accepted & ~fit.is_root & _has_stalled(task, trial, proposal, region)
         is_solved = fit.is_root & _has_settled(task, proposal, region, drops)
 
@@ -114,6 +124,8 @@ class LevenbergMarquardt(Method):
             attempt=attempt,
             region=choose(restarts, TrustRegion.at(region.trial, region.row_weights.exact), region),
             scales=jnp.where(is_accepted, scales, state.scales),
+            norms=jnp.where(is_accepted, norms, state.norms),
+            refusals=state.refusals + (is_rash & is_blinded),
             peaks=jnp.where(is_accepted, peaks, 0),  # so that no entry is taken for zero twice
             has_gained=has_gained & ~restarts,
             best=trial.noted(task, proposal, fit, state.best, _is_better(fit, state.best)),
@@ -155,8 +167,10 @@ def _evaluate(task: Task, state: _State, balances: Any) -> Trial:
     )
 
 
-def _propose(task: Task, state: _State, trial: Trial, balances: Any) -> tuple[Proposal, Array]:
-    """The step from the trial point, and the scales of the entries that it was measured in."""
+def _propose(
+    task: Task, state: _State, trial: Trial, balances: Any
+) -> tuple[Proposal, Array, Array]:
+    """The step from the trial point, the scales that it was measured in, and the columns' norms."""
     region, model, quality = trial.region, trial.model, trial.quality
     _, jacobian = model.gauged(task)
     norms = jacobian.column_sizes()
@@ -177,7 +191,25 @@ def _propose(task: Task, state: _State, trial: Trial, balances: Any) -> tuple[Pr
     radius = jnp.where(region.is_new | (radius == 0), first, radius)
     is_careful = ~state.has_gained | (task.m <= task.n)
     solve = _solver(task, trial, jacobian, radius, extent, is_careful)
-    return least_squares.step_on(task, model, True, units, norms, solve), scales
+    return least_squares.step_on(task, model, True, units, norms, solve), scales, norms * model.unit
+
+
+def _trusted_shares(task: Task, state: _State, norms: Array) -> tuple[Array, Array]:
+    """The share of each entry's last move that a fit may keep, and whether a bound is the cause."""
+    region, no = state.region, jnp.array(False)
+    if not task.is_fit:
+        return jnp.ones_like(norms), no
+    shares = (
+        1
+        / jnp.fmax(overreach(region.trial - region.anchor, state.norms, norms, region.length), 1)
+        ** 2
+    )
+    if not task.coordinates.is_bounded:
+        return shares, no
+    low, high = task.coordinates.bounds
+    has_landed = ((region.trial <= low) | (region.trial >= high)) & (region.trial != region.anchor)
+    is_blinded = jnp.any((norms == 0) & (state.norms > 0)) & (state.refusals < PRESSES)
+    return jnp.where(is_blinded & has_landed, 1 - LEFT, shares), is_blinded
 
 
 def _solver(
@@ -218,7 +250,7 @@ def _with_zeros(
         fit.is_root & task.penalised & (jnp.abs(point) * scales <= task.rtol * proposal.extent)
     )
     point = task.coordinates.project(jnp.where(snaps | is_faint, 0, point))
-    return point, jnp.where(snaps, 0, peaks), sums(is_faint & (x != 0))[0] > 0
+    return point, jnp.where(snaps, 0, peaks), jnp.any(is_faint & (x != 0))
 
 
 def _with_signs(

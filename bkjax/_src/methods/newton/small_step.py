@@ -15,7 +15,7 @@ from bkjax._src.protocol.coordinates import Coordinates
 
 FEW = 8
 """Unknowns. With more, a library's QR is quicker than sums and products."""
-_LEFT, _PRESSES = 0.1, 6  # a step leaves this share of the way to a bound, so many times in a row
+LEFT, PRESSES = 0.1, 6  # a step leaves this share of the way to a bound, so many times in a row
 _ROOM = 10  # for entries off their bounds. Among columns that are alike, noise leaves about five
 _TURNS = 6 * _ROOM  # each entry may come and go a few times
 
@@ -41,7 +41,7 @@ def small_step(
     end = jnp.where(is_held & (gradient == 0), x, jnp.clip(end, low, high))
     side = (end >= high).astype(x.dtype) - (end <= low)
     presses = jnp.where(presses * side > 0, presses + side, side)
-    end = jnp.where((side != 0) & (jnp.abs(presses) <= _PRESSES), end + _LEFT * (x - end), end)
+    end = jnp.where((side != 0) & (jnp.abs(presses) <= PRESSES), end + LEFT * (x - end), end)
     return end, gain + sums(jnp.where(is_held, gradient * (x - end), 0))[0], presses
 
 

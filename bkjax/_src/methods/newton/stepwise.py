@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.vectors import sums, together
+from bkjax._src.core.vectors import choose, sums, together
 from bkjax._src.methods.newton import working_set
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
 from bkjax._src.methods.newton.region import (
@@ -33,6 +33,7 @@ from bkjax._src.verdicts.criterion import (
 )
 
 _EXPLORING_PATIENCE = 2  # steps without progress; another start soon pays better
+_TURNS = PATIENCE // 2  # after which a support is held, so that its values can settle
 _PROGRESS = 0.1  # the share of the residual that a change of support should take away
 _LUCK = 0.6  # over √m: the fall that a few idle entries achieve
 _CLIMB = 2.0  # a new support may double the residual before it pays
@@ -86,8 +87,7 @@ class Stepwise(Method):
         model = LinearModel.of(task, attempt, x, *task.coordinates.linearize(x), row_weights)
         trial = Trial.of(task, state.region, model)
         radius = jnp.where(trial.quality > POOR, _RELEASE, 1) * state.radius
-        # Supports that take turns would keep the values from settling.
-        is_held = is_finishing & (state.region.misses >= PATIENCE // 2)
+        is_held = is_finishing & (state.region.misses >= _TURNS)
         proposal, probes = working_set.propose(
             task, trial, radius, is_finishing, is_held, state.probes
         )
@@ -114,6 +114,11 @@ class Stepwise(Method):
         is_spent = score.is_convincing & (proposal.predicted > (1 - _PROGRESS) ** 2)
         has_explored = is_done | (is_spent & region.row_weights.is_annealed)
         finishes = is_accepted & _should_finish(state, fit, score, best.is_linear, has_explored)
+        # The support to hold is the best one, which a model may have misjudged (Hauck and Donner).
+        returns = is_finishing & is_accepted & ~is_held & (region.misses >= _TURNS)
+        returns &= sums(task.support(region.trial) != task.support(best.point))[0] > 0
+        back = TrustRegion.at(best.point, region.row_weights)._replace(misses=region.misses)
+        region = choose(returns, back, region)
         return _State(
             attempt=attempt,
             region=region._replace(misses=jnp.where(finishes, 0, region.misses)),

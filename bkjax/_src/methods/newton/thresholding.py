@@ -104,7 +104,7 @@ class HardThresholding(Method):
         gathered = _gather(task, x, gauged, jacobian, squares)
         step = _step(task, x, gathered, gauged, reference, _is_noisy(task) and state.is_strict)
         terms = dot(jnp.abs(gathered.values), jnp.abs(gathered.columns))[: task.m]
-        fit = measure(task, x, residual, terms, reference, None)
+        fit = measure(task, (x, residual, jacobian), terms, reference, None)
 
         # A step from within the tolerance is the last that is worth taking. Out of steps at a
         # root, only that polish is missing.

@@ -159,6 +159,8 @@ class ProximalGradient(Method):
             is_doubtful = state.path.is_cut_short & (status == int(Status.FITTED))
             status = jnp.where(is_doubtful, RUNNING, status)
             is_overfitted = state.path.is_overfitted(objective)
+            is_noisy = is_overfitted & (status == int(Status.FITTED))
+            status = jnp.where(is_noisy, int(Status.STALLED), status)
             forecast, gain = state.path.forecast, jnp.max(state.path.gain)
         measures = state.weight, state.score, is_overfitted, forecast, gain
         return Result(

@@ -9,11 +9,12 @@ from jax import Array
 
 from bkjax._src.core.vectors import choose, divide, norm
 from bkjax._src.methods.proximal.descent import Descent
-from bkjax._src.methods.proximal.folds import deal, fold_count
+from bkjax._src.methods.proximal.folds import PARTS, deal, fold_count
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.response import Response
 from bkjax._src.methods.proximal.score import DEVIATION, Score, deviation_of
 from bkjax._src.methods.proximal.weights import RATIO, Best, Compass
+from bkjax._src.mirrors.penalty import Penalty
 
 _HIGHEST = 4.0  # a pull this many times the noise in the gradient lets no noise through
 _TOLERANCE = 0.03  # of a fit that is only to be scored
@@ -42,6 +43,7 @@ class Path(NamedTuple):
     last: tuple[Array, Array]  # the weight before, and its score
     best: Best
     compass: Compass
+    was_harsh: Array  # the last weight held back an entry that the equations call for
     is_over: Array
     is_cut_short: Array  # by `max_steps`, while the score was still falling
 
@@ -71,6 +73,7 @@ class Path(NamedTuple):
             last=(weight, never),
             best=Best.of(weight, never, 0 * data, folds),
             compass=Compass.unused(),
+            was_harsh=jnp.array(False),
             is_over=~jnp.any(is_open & (weight > 0)),  # then no weight would matter
             is_cut_short=jnp.array(False),
         )
@@ -162,13 +165,14 @@ class Path(NamedTuple):
         # interpolates hardly changes at lower weights, and only gets slower.
         is_interpolating = _fitted(objective, self.folds) < _INTERPOLATING * path.deviation
         is_slow = ~self.has_settled | is_interpolating
-        best = choose(is_rough, now, self.best.after(self.last, now, is_slow))
+        best = choose(is_rough, now, self.best.after(self.last, now, is_slow, self.was_harsh))
         is_new = is_rough & (index + 1 >= objective.rough_steps)
         path, is_found = path._lowered(objective, metric, score, best.misses, is_new)
         if self.weight.size > 1:
             count, is_trying = jnp.sum(self.is_open), self.compass.part >= 0
             is_found &= ~is_rough
-            goes_round = is_trying | (is_found & (count > 1) & (score.whole > self.floor))
+            goes_round = is_found & (count > 1) & (score.whole > self.floor)
+            goes_round = is_trying | (goes_round & ~self._has_unseen_part(objective))
             compass = self.compass.after(best.misses == 0, self.is_open)
             folds = choose(best.misses == 0, best.folds, _afresh(best.folds))
             tried = compass.trial(best.weights[1]), folds, compass, best.alone()
@@ -214,13 +218,30 @@ class Path(NamedTuple):
         is_outpulled = pull > _HIGHEST / 2 * score.core * jnp.abs(response.pulls)
         is_high = 2 * jnp.sum(is_outpulled) > jnp.sum(pull > 0)
         held_back = jnp.minimum(jnp.abs(fold.sample.gradient), pull) * jax.lax.rsqrt(metric)
-        is_high |= jnp.max(held_back) > 2 * math.log(2 * x.size) ** 0.5 * DEVIATION * score.core
+        is_harsh = held_back > 2 * math.log(2 * x.size) ** 0.5 * DEVIATION * score.core
+        is_high |= jnp.any(is_harsh)
+        is_harsh = jnp.any(is_harsh & penalty.spread(jnp.asarray(_reach(objective, x)) == 1))
 
         weight = jnp.where(self.is_open, weight, self.weight)
         path = self._replace(folds=self._revived(objective), gain=response.gain, weight=weight)
+        path = path._replace(was_harsh=is_harsh)
         # Under the noise, one of several parts may take over from the others, and slow the fit.
         patience = jnp.where(jnp.sum(self.is_open) > 1, 0, _PATIENCE)
         return path, is_exact | ((misses >= patience) & ~is_high)
+
+    def _has_unseen_part(self, objective: Objective) -> Array:
+        """Whether some part has an entry for each equation, which no other equation tells of.
+
+        Held-out equations cannot judge its weight, so the weights keep their textbook ratios.
+        """
+
+        def is_unseen(part: Penalty, gradient: Array, pulls: Array) -> Array:
+            share = jnp.mean((gradient == 0) & (pulls != 0))
+            return part.is_separable & (share > 1 / (2 * PARTS))
+
+        fold = first(self.folds).sample
+        pulls = Response.at(objective, fold.x).pulls
+        return jnp.any(self.is_open & objective.penalty.each(is_unseen, fold.gradient, pulls))
 
     def _revived(self, objective: Objective) -> Descent:
         """The folds, with any part that is zero back at the start: |A x|² has no gradient at 0."""

@@ -48,8 +48,14 @@ class Best(NamedTuple):
         vertex = divide(up * below**2 - down * above**2, 2 * (up * below - down * above))
         return self.weights[1] * jnp.exp(jnp.where(up > _FLAT, vertex, above / 2))
 
-    def after(self, last: tuple[Array, Array], now: "Best", is_slow: Array) -> "Best":
-        """Once the weight in `now` is counted. `last` holds the one before it, and its score."""
+    def after(
+        self, last: tuple[Array, Array], now: "Best", is_slow: Array, was_harsh: Array
+    ) -> "Best":
+        """Once the weight in `now` is counted. `last` holds the one before it, and its score.
+
+        An equation that no other predicts says nothing of the weight when it is held out. So a
+        weight that `was_harsh` on the equations in the fit loses a tie.
+        """
         weight, score = now.weights[1], now.scores[1]
         leader = now._replace(
             weights=now.weights.at[0].set(last[0]), scores=now.scores.at[0].set(last[1])
@@ -58,7 +64,7 @@ class Best(NamedTuple):
             weights=self.weights.at[2].set(weight), scores=self.scores.at[2].set(score)
         )
         beaten = choose(self.misses == 0, flanked, self)._replace(misses=self.misses + 1)
-        gain = jnp.where(is_slow, _FLAT, _GAIN)
+        gain = jnp.where(was_harsh, -_FLAT, jnp.where(is_slow, _FLAT, _GAIN))
         return choose(score + gain * now.measure < self.scores[1], leader, beaten)
 
     def alone(self) -> "Best":

@@ -31,12 +31,14 @@ from bkjax._src.methods.sampled.stop import TALL, Gauge, is_near_noise, verdict
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import threshold_of, with_threshold
 from bkjax._src.methods.sampled.trend import Trend
+from bkjax._src.methods.sampled.units import has_units, units_from
 from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Euclidean
 from bkjax._src.problems.blocks import Blocks
 from bkjax._src.protocol.base import Method, Result, Sampled
 from bkjax._src.protocol.task import Task
 
+_ASTRAY = 1.5  # times the misfit at the last check: more than the noise of the steps explains
 _RTOL = 1e-5  # which float32 can still reach
 # After so many passes that gain little, Gauss-Newton steps are quicker for up to so many unknowns.
 _SLOW, _FEW_FOR_NEWTON = 16, 2048
@@ -106,6 +108,8 @@ class SampledKaczmarz(Method):
             trend=Trend.at(x, dual),
             gauge=Gauge.blank(task, batches, task.rtol if self._is_tested(task) else _RTOL),
             reach=zero,
+            rate=zero,
+            units=jnp.ones_like(x.real) if has_units(task) else None,
             threshold=zero,
             is_rough=jnp.array(True),
             iterate=start,
@@ -153,7 +157,11 @@ class SampledKaczmarz(Method):
     def aim(self, task: Task, state: Any, index: Array, is_newton: bool) -> tuple[State, Site, Any]:
         """Choose the point that the step evaluates, and its batches."""
         if is_newton:
-            return state, state.newton.site(task), (0, state.now.order.size, 0)
+            return (
+                state,
+                state.newton.site(task)._replace(units=state.units),
+                (0, state.now.order.size, 0),
+            )
         has_ended = (state.now.moves == state.now.order.size) | state.gauge.foresees_root
         state = once(
             has_ended & ~state.is_checked, lambda it: self._after_pass(task, it, index), state
@@ -169,7 +177,7 @@ class SampledKaczmarz(Method):
         size = jnp.where(is_check, equations, equations // state.now.order.size).astype("int32")
         iterate = state.iterate._replace(x=x, dual=dual, block_size=size)
         state = state._replace(iterate=iterate, is_checked=is_check)
-        return state, Site(x, state.is_rough), state.batches
+        return state, Site(x, state.is_rough, units=state.units), state.batches
 
     def absorb(
         self, task: Task, state: Any, batch: Array, reading: Reading, is_newton: bool
@@ -200,10 +208,22 @@ class SampledKaczmarz(Method):
 
     def _after_pass(self, task: Task, state: State, index: Array) -> State:
         check = lambda state: state._replace(plan=jnp.int32(CHECK_LATEST))
-        state = lax.cond(
-            state.gauge.foresees_root, check, functools.partial(self._turn, task), state
+        onward = lambda state: choose(
+            state.now.tally.misfit > _ASTRAY * state.gauge.checked,
+            self._back(task, state),
+            self._turn(task, state),
         )
+        state = lax.cond(state.gauge.foresees_root, check, onward, state)
         return next_pass(task, state, index - 1)
+
+    def _back(self, task: Task, state: State) -> State:
+        """To the last check, with shorter steps. Long ones have diverged, or met saturation."""
+        x, limit = state.checked.x, jnp.minimum(state.trend.limit, state.rate) / _ASTRAY**2
+        dual = (
+            self._mirror(task, state).dual(x) if self._has_threshold(task) else state.checked.dual
+        )
+        trend = Trend.at(x, dual)._replace(limit=limit, stagnant=state.trend.stagnant + 1)
+        return state._replace(dual=dual, trend=trend, rate=limit)
 
     def _turn(self, task: Task, state: State) -> State:
         """From one pass to the next."""
@@ -249,20 +269,31 @@ class SampledKaczmarz(Method):
             newton = once(is_open, lambda off: off.begun(task, here.x, seen, status), newton)
             status = jnp.where(is_open, RUNNING, status)
         here = here._replace(status=status, tolerance=tolerance)
-        return state._replace(
+        state = state._replace(
             newton=newton,
             plan=jnp.int32(MOVE),
             gauge=gauge,
             reach=jnp.where(is_start, seen.reach, state.reach),
+            rate=seen.rate,
             iterate=here,
             checked=here,
         )
+        if state.units is None:
+            return state
+        units, are_due = units_from(task, seen)
+        x, dual, plan = here.x / units, state.dual / units, jnp.int32(CHECK_START)
+        here = here._replace(x=x, dual=dual)
+        anew = state._replace(plan=plan, dual=dual, trend=Trend.at(x, dual), units=units)
+        is_first = (index == 0) & (status == RUNNING) & ~state.is_newton
+        return choose(are_due & is_first, anew._replace(iterate=here, checked=here), state)
 
     def answer(self, task: Task, state: State) -> Result:
         iterate, trend = state.iterate, state.trend
         is_mean = (trend.limit < jnp.inf) & ~state.is_checked
         x = jnp.where(is_mean, trend.x, iterate.x)
         dual = jnp.where(is_mean, trend.dual, iterate.dual)
+        if state.units is not None:
+            x, dual = state.units * x, state.units * dual
         return iterate._replace(
             x=x,
             dual=task.mirror.dual(x) if self._has_threshold(task) else dual,

@@ -52,6 +52,7 @@ class Site(NamedTuple):
     # If these are given, a reading may be of other values in place of the weighted residual:
     direction: Array | None = None  # W J times this, unless it is 0
     is_probe: Any = None  # irregular numbers of size 1
+    units: Any = None  # of x, the direction and the gradient, if they are not the problem's
 
 
 class Reader:
@@ -116,8 +117,10 @@ class Reader:
         system = System(self.split.part(data), self.system.layout, self.system.mode)
         loss, counted = self._loss_of(rows), self._by_equation(counts)
 
+        scale = lambda vector: vector if site.units is None else site.units * vector
+
         def evaluate(system: System) -> Reading:
-            residual, jacobian = system.linearize(site.x, products="one")
+            residual, jacobian = system.linearize(scale(site.x), products="one")
             if residual.shape != counted.shape:
                 name = type(self.system.problem).__name__
                 raise TypeError(f"{name} has other equations than its rows; use bkjax.Blocks")
@@ -125,13 +128,15 @@ class Reader:
             if site.direction is not None:
                 weights = 1 if loss is None else loss.weights(residual)
                 probe = hash_uniform(residual.shape, residual.dtype, blocks[0])
-                other = jnp.where(site.is_probe, probe, weights * jacobian.matvec(site.direction))
+                other = jnp.where(
+                    site.is_probe, probe, weights * jacobian.matvec(scale(site.direction))
+                )
                 is_other = site.is_probe | jnp.any(site.direction != 0)
                 roots, slopes = choose(is_other, (other, weights * other), (roots, slopes))
             residual, roots, slopes = (jnp.where(counted, v, 0) for v in (residual, roots, slopes))
             faults = jnp.where(jnp.isfinite(residual), NO_FAULT, self._by_equation(blocks))
             lengths = [norm(roots)] * 2 if loss is None else norms(roots, residual)
-            return Reading(lengths[0], lengths[1], jacobian.rmatvec(slopes), jnp.min(faults))
+            return Reading(lengths[0], lengths[1], scale(jacobian.rmatvec(slopes)), jnp.min(faults))
 
         used = True if loss is None else loss.used_equations()
         if not jnp.ndim(used):

@@ -35,6 +35,8 @@ class State(NamedTuple):
     trend: Trend
     gauge: Gauge
     reach: Array  # the longest move allowed
+    rate: Array  # of the steps at the last check, or since they last went astray
+    units: Array | None  # of all its points, if the arrays of x have their own
     threshold: Array  # λ, if it is taken from the data
     is_rough: Array  # the loss's rough form is in use, until the noise first shows
     iterate: Result  # the point that was evaluated last
