@@ -57,9 +57,7 @@ nav:
       - examples.md
   - Evidence:
       - benchmarks.md
-      - benchmarks-recovery.md
-      - benchmarks-measured.md
-      - paper-tables.md
+      - results.md
       - limits.md
   - Reference:
       - api.md

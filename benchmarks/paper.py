@@ -1,7 +1,7 @@
 """The paper's four tables and its figures. Finished rows are kept, so a run can be resumed.
 
 With `--methods abnbk-a abnbk-m default`, say, only those are measured, and afresh. The other
-columns stay as they are stored, or else as docs/paper-tables.md has them.
+columns stay as they are stored, or else as RESULTS.md has them.
 
 paper_tables.csv holds the steps and seconds printed by Xiao, Gao and Yin.
 """
@@ -101,8 +101,8 @@ def table_of(row: Row) -> str:
 
 
 def published(table: str, label: str, column: str) -> str:
-    """A cell of a table in docs/paper-tables.md, or a dash if it has none."""
-    page = (ROOT / "docs" / "paper-tables.md").read_text(encoding="utf-8")
+    """A cell of a table in RESULTS.md, or a dash if it has none."""
+    page = (ROOT / "benchmarks" / "RESULTS.md").read_text(encoding="utf-8")
     text = page.partition(f"<!-- table: {table} -->\n")[2].partition("\n\n")[0]
     header, *lines = (line.strip("| ").split(" | ") for line in text.split("\n"))
     cells = {line[0]: dict(zip(header, line, strict=False)) for line in lines}

@@ -1,4 +1,4 @@
-"""Copy the tables and figures in results/ to the places that the README and docs/ mark for them."""
+"""Copy the tables and figures in results/ to the places that RESULTS.md and docs/ mark for them."""
 
 import collections
 import re
@@ -40,7 +40,7 @@ def refreshed(page: str, results: Path) -> str:
 
 
 if __name__ == "__main__":
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for path in [ROOT / "benchmarks" / "RESULTS.md", *ROOT.glob("docs/*.md")]:
         text = refreshed(path.read_text(encoding="utf-8"), ROOT / "results")
         path.write_text(text, encoding="utf-8")
     for figure in ROOT.glob("results/*.png"):

@@ -1,4 +1,4 @@
-"""The pages that MkDocs takes from outside docs/: the README, the examples and the docstrings."""
+"""The pages that MkDocs takes from outside docs/: the README, the report and the code."""
 
 import inspect
 import re
@@ -17,6 +17,9 @@ ROOT = Path(__file__).parent.parent
 def on_files(files: Files, config: MkDocsConfig) -> None:
     pages = {
         "index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("),
+        "results.md": (ROOT / "benchmarks/RESULTS.md")
+        .read_text("utf-8")
+        .replace("](../docs/", "]("),
         "reference.md": _reference(),
     }
     for path in ROOT.glob("examples/*.py"):
@@ -27,6 +30,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 
 def on_page_markdown(markdown: str, **context: Any) -> str:
+    markdown = re.sub(r"\]\((\.\./)?benchmarks/RESULTS\.md", "](results.md", markdown)
     return re.sub(r"\]\(\.\./(examples/\w+)\.py\)", r"](\1.md)", markdown)
 
 

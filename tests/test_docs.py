@@ -35,7 +35,8 @@ from examples import (
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
-    p: p.read_text(encoding="utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    p: p.read_text(encoding="utf-8")
+    for p in [ROOT / "README.md", ROOT / "benchmarks/RESULTS.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 PUBLIC = {
     name: getattr(module, name)
