@@ -64,14 +64,6 @@ class RowWeights(NamedTuple):
         weights = loss.weights(self._standard(residual))
         return weights if self.rows is None else self.rows * weights
 
-    def size(self, loss: Loss, residual: Array, data: Array) -> Array:
-        """The length of the `data`, F(0), as the loss weighs the equations here.
-
-        Where a reading has become all but certain, its weight overstates what it costs at 0.
-        """
-        length = norm(self.factors(loss, residual) * data)
-        return jnp.fmin(length, self.misfit(loss, data)) if is_curved(loss) else length
-
     def weighted(self, loss: Loss, residual: Array) -> Array:
         """The residual of that problem."""
         standard = self._standard(residual)
@@ -85,11 +77,6 @@ class RowWeights(NamedTuple):
             values = jnp.where(self.is_rough, rough, values)  # type: ignore[arg-type]
         values = values if self.rows is None else self.rows * values
         return values if self.scale is None else values * self.scale
-
-
-def is_curved(loss: Loss) -> bool:
-    """Whether it is a likelihood whose weights change with the residual."""
-    return loss.is_calibrated and not loss.has_scale and loss.as_factors() is None
 
 
 class LinearModel(NamedTuple):
@@ -162,7 +149,7 @@ class LinearModel(NamedTuple):
         is_bad, first = largest(jnp.where(jnp.isfinite(self.residual + terms), 0.0, 1.0))
         return fit._replace(
             misfit=row_weights.misfit(task.loss, self.residual),
-            data=row_weights.size(task.loss, self.residual, self.data),
+            data=norm(row_weights.factors(task.loss, self.residual) * self.data),
             loss_scale=fit.loss_scale if row_weights.scale is None else row_weights.scale,
             fault=jnp.where(is_bad > 0, first, NO_FAULT),
             effective=self.effective,

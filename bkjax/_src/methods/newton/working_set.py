@@ -106,7 +106,7 @@ def propose(
 ) -> tuple[Proposal, Array]:
     """The step from the trial point, and the probes for the next."""
     model = trial.model
-    size = model.row_weights.size(task.loss, model.residual, model.data)
+    size = norm(model.factors * model.data) * model.unit
     criterion = Criterion.of(task, size, model.unit, model)
     # Once the tolerance is met, an entry must matter at its level, and not at rounding's.
     data = norm(model.data)
