@@ -125,3 +125,10 @@ def test_a_sweep_over_floats_for_make_compiles_once(compilations):
         study = bkjax.sweep(make, 0, 1, {"gain": [2.0, 3.0]}, **options)
     assert names == []
     assert_allclose([cell.error[0] for cell in study.results], [3, 8], rtol=1e-4)
+
+
+def test_easy_items_compile_their_steps_once(compilations):
+    doubled = lambda y: make(2 * y)
+    with compilations() as names:
+        fits = bkjax.solve_many(doubled, Y, **OPTIONS)
+    assert len(set(fits.steps)) > 1 and sum("advance_lanes" in name for name in names) == 1

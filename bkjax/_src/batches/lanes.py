@@ -49,7 +49,7 @@ class _Counts(NamedTuple):
     """A device's report."""
 
     taken: Array  # of the items that wait
-    running: Array
+    running: Array  # all lanes count while one has grace, so that they do not narrow
     steps: Array  # in the last call
 
 
@@ -171,7 +171,8 @@ def advance_lanes(batch: Batch, common: Leaves, given: Any, state: _State, work:
         results = jax.tree.map(
             lambda v, new: v.at[places].set(new, mode="drop"), state.results, results
         )
-        running = jnp.sum(runs.is_running, dtype="int32")
+        has_grace = jnp.any(runs.is_running & (runs.evaluations < grace))
+        running = jnp.where(has_grace, width, jnp.sum(runs.is_running, dtype="int32"))
         counts = _Counts(taken, running, counts.steps + jnp.maximum(jnp.max(steps), 1))
         return _State(places, runs, results, jnp.stack(counts))
 
