@@ -24,7 +24,7 @@ from bkjax._src.solver.call import Call
 _TINY_LANES = 128  # on a CPU, which then stay in its cache
 _MOST_LANES = 2**16  # enough to fill an accelerator
 _POOL = 2**14  # items, which hide the cost of a call and of the last few in their lanes
-_CHEAP, _AMPLE = 2**24, 2**28  # bytes of a pool: too few to matter, and the most that a CPU needs
+_CHEAP, _AMPLE = 2**24, 2**28  # bytes of a pool: too few to matter, and enough for a CPU's search
 _COPIES = SHRINK + 4  # of a lane's data: those that wait in the pool, and its own while it works
 _GRACE = 64  # steps, for which a first attempt is not worth compiling narrower lanes
 
@@ -72,7 +72,8 @@ class Driver:
         is_tiny = in_turn and placement.schedule == "auto" and batch.anatomy.is_tiny
         share, each = math.ceil(count / batch.devices), max(batch.anatomy.own_bytes, 1)
         rounded = SHRINK ** math.ceil(math.log(share, SHRINK))  # so that like counts share programs
-        memory = int(placement.memory or (_AMPLE if in_turn else _half_of_free(batch.mesh)))
+        ample = _AMPLE if batch.anatomy.is_composite else _CHEAP
+        memory = int(placement.memory or (ample if in_turn else _half_of_free(batch.mesh)))
         if in_turn:
             self._width = _TINY_LANES if is_tiny else 1
         else:
