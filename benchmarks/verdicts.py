@@ -82,7 +82,7 @@ def problems(penalty: str, dtype: str, seeds: range) -> Iterator[tuple[str, Regr
     shapes = SHAPES[:1] * 2 if penalty == "none" else SHAPES
     for seed, (place, shape), flaw in itertools.product(seeds, enumerate(shapes), FLAWS):
         rng = np.random.default_rng([seed, place, FLAWS.index(flaw), PENALTIES.index(penalty)])
-        yield f"{flaw} {shape} {seed}", regression(rng, *shape, penalty, flaw, dtype)
+        yield f"{flaw} {shape} {seed}.{place}", regression(rng, *shape, penalty, flaw, dtype)
 
 
 def excess(problem: Regression, sol: bkjax.Solution, x: Any, b: float) -> float:

@@ -7,6 +7,7 @@ from numpy.linalg import norm
 from scipy.optimize import lsq_linear
 
 import bkjax
+from benchmarks import verdicts
 from bkjax import Status
 
 SHAPE = 48, 30, 18
@@ -112,3 +113,12 @@ def test_a_blur_stops_at_its_noise_and_a_well_posed_problem_is_fitted():
         least = np.linalg.lstsq(A, A @ x + noise)[0]
         assert sol.status == Status.NOISE_LEVEL and norm(sol.x - x) < 0.05 * norm(x)
         assert (norm(sol.x - least) < 1e-3 * norm(x)) == (A is not blur)
+
+
+@pytest.mark.slow
+def test_units_for_each_array_do_not_hide_collinear_columns():
+    problems = verdicts.problems("none", "float32", range(1000, 1003))
+    for problem in (it for label, it in problems if label.startswith("collinear")):
+        sol = verdicts.in_blocks(problem)
+        over = verdicts.excess(problem, sol, *verdicts.minimise(problem))
+        assert sol.success and over < verdicts.SAMPLED_EXCESS * 25

@@ -284,6 +284,8 @@ class SampledKaczmarz(Method):
         x, dual, plan = here.x / units, state.dual / units, jnp.int32(CHECK_START)
         here = here._replace(x=x, dual=dual)
         anew = state._replace(plan=plan, dual=dual, trend=Trend.at(x, dual), units=units)
+        # The units hide how uneven the columns are, which would have called for a careful test.
+        anew = anew._replace(newton=newton and newton._replace(is_careful=jnp.array(True)))
         is_first = (index == 0) & (status == RUNNING) & ~state.is_newton
         return choose(are_due & is_first, anew._replace(iterate=here, checked=here), state)
 
