@@ -21,9 +21,7 @@ _EMPTIEST = 1 / 16  # and a smaller one is priced as if it had this share, so th
 FEWEST_SPARE = 10
 """Fewer residuals than this cannot show what the noise is like."""
 _HEAVIEST_TAILS = 6.0  # the kurtosis of Laplace's distribution; that of normal noise is 3
-_DECISIVE = (
-    1.5  # nats an equation: a fit that leaves a fifth of the data, or less with many entries
-)
+_DECISIVE = 1.5  # nats an equation: a fit that leaves a fifth of the data, or less
 _BARELY = 2.0  # an entry is marginal if what it explains is within this factor of its price
 _CROWDED = 1 / 8  # the share of marginal entries from which a support is not clean
 MANY = 4
@@ -173,10 +171,7 @@ class Score(NamedTuple):
         )
         is_convincing = (evidence > 1) & (freedom >= FEWEST_SPARE) & fit.is_identified(task)
         if task.m == task.n:  # a dense root is the natural answer, unless it would only fit noise
-            weighted = task.loss.weights(fit.residual / fit.loss_scale) * fit.residual
-            is_convincing &= (
-                (4 * size.entries <= task.m) & is_even(weighted) & ~is_correlated(weighted)
-            )
+            is_convincing &= (4 * size.entries <= task.m) & _leaves_noise(task, fit)
         is_allowed = (fit.residual_norm < jnp.inf) & (cost < jnp.inf) & (size.entries <= task.cap)
         cost = jnp.where(is_allowed, cost, jnp.inf)
         return cls(cost, jnp.fmax(evidence, 0), is_explained, is_convincing)
@@ -186,10 +181,14 @@ def is_beyond_doubt(task: Task, fit: Fit, score: Score) -> Array:
     """Whether a sparse fit of noisy data explains so much that no other start would do better."""
     groups = task.size(task.support(fit.point)).groups
     are_few = naming_cost(task.whole.groups, groups) <= task.m
-    weighted = task.loss.weights(fit.residual / fit.loss_scale) * fit.residual
-    is_noise = is_even(weighted) & ~is_correlated(weighted)
+    is_noise = _leaves_noise(task, fit)
     is_strong = score.is_explained | ((score.evidence > _DECISIVE) & (task.noise_level == 0))
     return score.is_convincing & is_strong & are_few & is_noise & (score.cost < jnp.inf)
+
+
+def _leaves_noise(task: Task, fit: Fit) -> Array:
+    weighted = task.loss.weights(fit.residual / fit.loss_scale) * fit.residual
+    return is_even(weighted) & ~is_correlated(weighted)
 
 
 def is_even(values: Array) -> Array:

@@ -18,7 +18,8 @@ HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
 _GLARING = 4.0  # variances that one unknown must not gain alone, however many others there are
 _ROUNDINGS = 2.0  # of each term of an equation
-_STILL = 1e-6  # a step that changes the residual by this share is far inside any error bar
+STILL = 1e-6
+"""A step that changes the residual by this share is far inside any error bar."""
 _QUICK, _LOOSEST = 8, 12  # steps that most fits need, and doublings after those
 FEW = 256
 """For so many unknowns all directions are kept, so that as many turns give the exact step."""
@@ -103,7 +104,7 @@ def is_still(gain: Array, square: Array, rounding: Array, steps: ArrayLike) -> A
     the wait. The gain that is excused doubles every two steps, up to 0.05% of the square.
     """
     slack = 2 ** jnp.clip((jnp.asarray(steps, gain.dtype) - _QUICK) / 2, 0, _LOOSEST)
-    return gain <= jnp.maximum(_STILL**2, slack * jnp.finfo(gain.dtype).eps) * square + rounding
+    return gain <= jnp.maximum(STILL**2, slack * jnp.finfo(gain.dtype).eps) * square + rounding
 
 
 def is_beaten(

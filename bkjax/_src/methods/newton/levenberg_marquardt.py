@@ -199,11 +199,8 @@ def _trusted_shares(task: Task, state: _State, norms: Array) -> tuple[Array, Arr
     region, no = state.region, jnp.array(False)
     if not task.is_fit:
         return jnp.ones_like(norms), no
-    shares = (
-        1
-        / jnp.fmax(overreach(region.trial - region.anchor, state.norms, norms, region.length), 1)
-        ** 2
-    )
+    reach = overreach(region.trial - region.anchor, state.norms, norms, region.length)
+    shares = 1 / jnp.fmax(reach, 1) ** 2
     if not task.coordinates.is_bounded:
         return shares, no
     low, high = task.coordinates.bounds

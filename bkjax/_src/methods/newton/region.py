@@ -12,6 +12,7 @@ from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
 from bkjax._src.protocol.fit import NO_FAULT, Fit
 from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.witness import STILL
 
 PATIENCE = 10
 """Steps without progress after which to give up, as in MINPACK's hybrj."""
@@ -24,7 +25,6 @@ _RECENT = 5  # a step may climb to the highest of this many residuals (Grippo et
 _SHORTEST, _LONGEST = 0.1, 0.5  # shares of a failed step to try next (Moré, 1978)
 _CAREFUL = 4  # retreats, after which the step was plainly far too long
 _MOST_RETREATS = 20  # a step is then under 1e-17 of what it was
-_STATIONARY = 1e-6  # a step that changes the residual by this share is far inside any error bar
 
 
 class TrustRegion(NamedTuple):
@@ -97,7 +97,7 @@ class Trial(NamedTuple):
         # The rounding is only a bound, and a residual that has just halved may fall further.
         rounding = jnp.where(self.ratio > 0.5, _rounding(task, proposal), 0)
         is_gainless = 1 - proposal.predicted <= task.eps**0.75 + 2 * rounding
-        return is_gainless & (proposal.change <= max(_STATIONARY, task.eps**0.5) + rounding)
+        return is_gainless & (proposal.change <= max(STILL, task.eps**0.5) + rounding)
 
     def is_linear(self, task: Task, proposal: Proposal) -> Array:
         """Whether the last model was exact, but for rounding."""
