@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import bkjax
+from benchmarks import combined
+from benchmarks.combined import KINDS
 from benchmarks.harness import FIRST_SEED, Report
 from benchmarks.problems.regressions import (
     FLAWS,
@@ -120,6 +122,7 @@ def main() -> None:
     rows.append(["all", total.total(), total["right"], total["false"], total["failure"]])
     header = ["method and penalty", "problems", "true successes", "false successes", "failures"]
     report.table("verdicts", header, rows)
+    report.table("verdicts-combined", ["with", "problems", *KINDS], combined.rows(report.quick))
 
 
 if __name__ == "__main__":

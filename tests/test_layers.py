@@ -47,3 +47,11 @@ def test_no_underscore_method_is_called_from_another_package():
     for module, text in SOURCES.items():
         for name in set(re.findall(r"\.(_[a-z]\w*)\(", text)) & owners.keys():
             assert layer(module) in owners[name], f"{module} calls {name}"
+
+
+def test_only_the_verdicts_award_a_success():
+    """Elsewhere a success may be compared with, and nothing else."""
+    success = r"Status\.(CONVERGED|FITTED|NOISE_LEVEL|AMBIGUOUS)"
+    unread = {m: re.sub(rf"[=!]= (int\()?{success}", "", text) for m, text in SOURCES.items()}
+    awarding = {module for module, text in unread.items() if re.search(success, text)}
+    assert awarding == {"core.status", "verdicts.verdict"}

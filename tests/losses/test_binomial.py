@@ -63,3 +63,33 @@ def test_the_default_finds_the_features_that_matter():
 def test_impossible_counts_are_refused(counts, trials, message):
     with pytest.raises(ValueError, match=message):
         bkjax.Binomial(counts, trials)
+
+
+@pytest.mark.parametrize(("counts", "trials"), [(0.0, 1.0), (1.0, 1.0), (3.0, 8.0), (5.0, 1e6)])
+def test_log_odds_give_the_deviance_and_its_slope_however_unlikely(counts, trials):
+    odds = np.array([-200, -30, -12, -4, -0.3, 1, 5, 30, 200.0])
+    loss = bkjax.Binomial(counts, trials, logits=True).for_equations(lambda v, _: np.float64(v))
+    residual, slope = jax.jvp(loss.link, [odds], [np.ones(9)])
+    best = special.xlogy(counts, counts / trials) + special.xlog1py(
+        trials - counts, -counts / trials
+    )
+    deviance = 2 * (trials * np.logaddexp(0, odds) - counts * odds + best)
+    assert_allclose(loss(residual), deviance, 1e-6, 1e-7)
+    excess = trials * special.expit(odds) - counts
+    assert_allclose(loss.weights(residual) ** 2 * residual * slope, excess, 1e-6, 1e-7)
+
+
+@pytest.mark.parametrize("in_blocks", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_with_log_odds_float32_fits_labels_that_are_confidently_wrong(in_blocks):
+    rng = np.random.default_rng(5)
+    X = rng.standard_normal((4000, 20))
+    labels = rng.random(4000) < special.expit(12 * X[:, 0] - X[:, 1])
+    labels[np.argsort(X[:, 0])[:4]] = True
+    best = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10).fit(X, labels).coef_[0]
+    errors = np.diag(np.linalg.inv(X.T * stats.logistic.pdf(X @ best) @ X)) ** 0.5
+    X, labels = np.float32(X).reshape(40, 100, 20), labels.reshape(40, 100)
+    F = bkjax.Blocks(lambda w, X: X @ w, X) if in_blocks else lambda w: X @ w
+    loss = bkjax.Binomial(labels, logits=True)
+    sol = bkjax.solve(F, np.zeros(20, "f4"), loss=loss, mirror=bkjax.Euclidean())
+    assert sol.success and np.abs((sol.x - best) / errors).max() < (1.5 if in_blocks else 0.05)
+    assert_allclose(bkjax.standard_errors(F, sol), errors, 0.1)

@@ -34,6 +34,11 @@ class Loss(Module):
         """ρ for each equation."""
         raise NotImplementedError(f"{type(self).__name__} must define __call__(residual)")
 
+    @property
+    def link(self) -> Callable[[Array], Array] | None:
+        """The map from each value of F to its residual, or None if F returns the residuals."""
+        return None
+
     def weights(self, residual: Array) -> Array:
         """√(ρ′(F) / 2F): the factors with which least squares has the gradient of the loss."""
 

@@ -30,16 +30,18 @@ class System:
         self.layout = layout
         self.mode = mode
         self.used: Array | None = None
+        self.link: Callable[[Array], Array] | None = None  # from the values of F to the residual
         self._x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
-    def using(self, used: Array | bool) -> "System":
+    def using(self, used: Array | bool, link: Callable[[Array], Array] | None = None) -> "System":
         """The system with 0 for each other equation and its derivative, even in place of NaN."""
         system = copy.copy(self)
-        system.used = jnp.asarray(used) if jnp.ndim(used) else None
+        system.used, system.link = jnp.asarray(used) if jnp.ndim(used) else None, link
         return system
 
     def residual(self, x: Array) -> Array:
-        return self._flatten(self.problem.residual(self.layout.unflatten(x)))
+        values = self._flatten(self.problem.residual(self.layout.unflatten(x)))
+        return values if self.link is None else self.link(values)
 
     def _flatten(self, values: Any) -> Array:
         parts = []
@@ -105,7 +107,7 @@ class System:
         """
         mode = self.mode
         if mode == "auto":
-            fast = self.problem.linearize(x)
+            fast = None if self.link else self.problem.linearize(x)
             if fast is not None:
                 return self._masked(*fast)
             if not self.has_reverse_mode:
@@ -136,7 +138,7 @@ class System:
 
         def gather(places: Array, changes: Array) -> Array:
             fast = None
-            if self._has_forward_mode:
+            if self._has_forward_mode and not self.link:
                 fast = self.problem.jacobian_columns(self.layout.unflatten(x), places)
             if fast is None:
                 return jacobian.columns(places, changes)

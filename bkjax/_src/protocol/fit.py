@@ -1,12 +1,11 @@
-"""A point with what was measured there, and the status that follows."""
+"""A point with what was measured there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.protocol.base import Result, first_status
 from bkjax._src.protocol.task import Task
 
 DEVIATIONS = 3.0
@@ -85,19 +84,3 @@ class Fit(NamedTuple):
     def is_identified(self, task: Task) -> Array:
         """Whether generic equations leave no other root with so few nonzeros."""
         return 2 * self.entries(task) <= self.rank(task)
-
-    def answer(self, task: Task, is_over: Any, is_trusted: Any = True, **fields: Any) -> Result:
-        """The fit as the result of a solve. Only a trusted local minimum counts as FITTED."""
-        is_minimum = self.is_root | self.is_at_rounding | (self.is_stationary & is_trusted)
-        is_barred = is_over & (self.fault != NO_FAULT) & ~self.is_stationary
-        status = first_status(
-            (task.is_fit & is_minimum, Status.FITTED),
-            (self.is_solved & ~self.is_identified(task) & (task.m < task.n), Status.AMBIGUOUS),
-            (self.status != RUNNING, self.status),
-            ((self.residual_norm == jnp.inf) | is_barred, Status.NON_FINITE),
-            (is_over, Status.STALLED),
-        )
-        x = task.coordinates.decode(self.point)
-        measures = self.residual_norm, self.tolerance, jnp.int32(task.m), status
-        fields |= {"loss_scale": self.loss_scale, "fit": self}
-        return Result(x, task.mirror.dual(x), *measures, **fields)

@@ -16,6 +16,9 @@ from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.problems.system import System
 from bkjax._src.protocol.coordinates import Coordinates
 
+TALL = 8
+"""Equations to an unknown, from which a pass gains about a digit and noise mostly averages out."""
+
 
 class Size(NamedTuple):
     """How much of a point is in use. Free entries, those with λ = 0, are not counted."""

@@ -16,11 +16,12 @@ from bkjax._src.methods.newton.region import STRAIGHT
 from bkjax._src.methods.newton.working_set import INFLATION, capacity
 from bkjax._src.methods.proximal.folds import PARTS
 from bkjax._src.mirrors.penalty import penalty_of
-from bkjax._src.protocol.base import Penalised, Result, first_status
+from bkjax._src.protocol.base import Penalised, Result
 from bkjax._src.protocol.fit import DEVIATIONS, Fit
 from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task
 from bkjax._src.verdicts.criterion import MANY, Scored, may_be_compressible
+from bkjax._src.verdicts.verdict import answer_of, award
 
 # Of the entries over one standard error, the share that is under three. Sizes that fall as 1/rank
 # give 2/3, and those that fall as its square 0.42; from there on a support predicts better.
@@ -89,12 +90,10 @@ class Shrunk(NamedTuple):
         """A penalty leaves a residual. Without a loss, only noise or a picture excuses that."""
         fit, is_fitted = self.fit, self.status == int(Status.FITTED)
         is_close = is_picture(task) & (fit.misfit < _CLOSE * fit.data)
-        return first_status(
-            (~is_fitted | task.is_fit, self.status),
-            (fit.status == int(Status.NOISE_LEVEL), Status.NOISE_LEVEL),
-            (is_close & self.is_convincing(task), Status.FITTED),
-            (True, Status.STALLED),
-        )
+        is_noise = fit.status == int(Status.NOISE_LEVEL)
+        is_minimum = is_close & self.is_convincing(task) & ~is_noise
+        status = award((True, Status.STALLED), is_minimum=is_minimum, is_noise=is_noise)
+        return jnp.where(~is_fitted | task.is_fit, self.status, status)
 
     def is_convincing(self, task: Task) -> Array:
         """Whether it predicts well. As for a `Score`, that takes one nat an equation."""
@@ -124,7 +123,7 @@ class Shrunk(NamedTuple):
         """This fit as the answer if it outdoes `best`. Otherwise `other`, with a weight of 0."""
         # If it has no rival, a penalty is what was asked for.
         status = jnp.where(best.score.cost == jnp.inf, self.status, self.final_status(task))
-        ours = self.fit.answer(task, True, **fields)._replace(
+        ours = answer_of(task, self.fit, True, **fields)._replace(
             status=status, tolerance=jnp.zeros_like(other.tolerance), penalised=self.penalised
         )
         return choose(

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from bkjax._src.core.status import Status
 from bkjax._src.methods.kaczmarz.discrepancy import ToTheNoise
 from bkjax._src.methods.kaczmarz.iteration import Kaczmarz
 from bkjax._src.methods.kaczmarz.steps import ExactStep
@@ -38,6 +37,7 @@ from bkjax._src.search.starts.ill_posed import if_ill_posed
 from bkjax._src.search.starts.least_median import least_median
 from bkjax._src.search.starts.points import dense, telling
 from bkjax._src.verdicts.criterion import Score, Scored
+from bkjax._src.verdicts.verdict import award
 
 _TALL = 4  # equations for each unknown, so that a fit of all unknowns leaves the noise as it is
 
@@ -196,5 +196,5 @@ def _trivial_root(task: Task, record: Record) -> Record:
     """x = 0, where F is known to be 0."""
     zero, fit = jnp.zeros((), task.dtype), Fit.none(task, task.coordinates.origin)
     fit = fit._replace(residual=jnp.zeros_like(fit.residual), residual_norm=zero, misfit=zero)
-    fit = fit._replace(status=jnp.int32(Status.CONVERGED), tolerance=zero + task.atol)
+    fit = fit._replace(status=award(is_root=True), tolerance=zero + task.atol)
     return record._replace(best=Scored(fit, Score.none(task)._replace(cost=zero)))

@@ -9,10 +9,9 @@ from jax import Array
 
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import sums, together
-from bkjax._src.methods.sampled.stop import TALL
 from bkjax._src.protocol.fit import NO_FAULT, Fit
 from bkjax._src.protocol.initial import InitialPoint, offers_starts
-from bkjax._src.protocol.task import Task
+from bkjax._src.protocol.task import TALL, Task
 from bkjax._src.search.compressible import is_picture, may_shrink
 from bkjax._src.search.record import Record
 from bkjax._src.search.starts.basis_pursuit import is_pursuit_possible, may_be_linear

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.status import RUNNING, Status
+from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import choose, norm, sums, together
-from bkjax._src.protocol.base import Method, Result, first_status
+from bkjax._src.protocol.base import Method, Result
 from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt, InitialPoint
 from bkjax._src.protocol.task import Task
 from bkjax._src.search.compressible import Shrunk
 from bkjax._src.verdicts.criterion import Score, Scored
+from bkjax._src.verdicts.verdict import answer_of, award
 
 _STRONG = 50  # nats, or one an equation: more evidence than the false minima of a search collect
 
@@ -67,7 +68,7 @@ class Record(NamedTuple):
         is_strong = score.is_explained | (score.evidence * task.m > min(task.m, _STRONG))
         is_trusted = is_strong | self.is_linear | self.is_confirmed | ~task.is_sparse
         fields |= {"attempt": self.attempts}
-        answer = fit.answer(task, is_over & ~self.is_cut_short, is_trusted, **fields)
+        answer = answer_of(task, fit, is_over & ~self.is_cut_short, is_trusted, **fields)
         if self.shrunk is None:
             return answer
         return self.shrunk.or_else(task, self.best, answer, **fields)
@@ -97,12 +98,12 @@ def _fit_of(task: Task, attempt: Attempt, result: Result) -> Fit:
         return result.fit
     point, status = task.coordinates.encode(result.x), result.status
     residual = task.coordinates.residual(point)
-    known = Status.CONVERGED, Status.NOISE_LEVEL, Status.PRECISION
+    is_root, is_noise = status == int(Status.CONVERGED), status == int(Status.NOISE_LEVEL)
     return Fit.none(task, point)._replace(
         residual=residual,
         residual_norm=result.residual_norm,
         tolerance=result.tolerance,
-        status=first_status(*((status == int(kind), kind) for kind in known), (True, RUNNING)),
+        status=award((status == int(Status.PRECISION), status), is_root=is_root, is_noise=is_noise),
         misfit=norm(task.loss.signed_roots(residual)) if task.is_fit else result.residual_norm,
         data=norm(task.loss.weights(residual) * attempt.initial.reference),
         effective=attempt.initial.effective,

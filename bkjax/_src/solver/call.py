@@ -94,7 +94,7 @@ class Call(Module):
         if loss is not None and stop.max_nonzeros is None and system.equations + 1 >= layout.size:
             mirror = as_constraints(mirror)
         return Task(
-            system=system if loss is None else system.using(loss.used_equations()),
+            system=system if loss is None else system.using(loss.used_equations(), loss.link),
             mirror=mirror,
             key=typed_key(self.key),
             given_x0=x0,

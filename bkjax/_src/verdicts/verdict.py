@@ -15,7 +15,7 @@ from bkjax._src.core.waits import seldom
 from bkjax._src.problems.balance import balance
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.protocol.base import Result, first_status
-from bkjax._src.protocol.fit import DEVIATIONS, Fit
+from bkjax._src.protocol.fit import DEVIATIONS, NO_FAULT, Fit
 from bkjax._src.protocol.task import Task
 
 _RTOL = 1e-3  # the paper's
@@ -23,6 +23,30 @@ _NEAR = 10.0  # the paper's starts leave a residual of up to a few times the ter
 DISCREPANCY = 1.5
 """Steps that fit a few equations at a time hover above the noise, by up to this factor."""
 _LEEWAY = 16.0  # an equation's terms are only estimated, and rounding is uneven among equations
+
+
+def award(
+    *failures: tuple[Any, Any], is_root: Any = False, is_minimum: Any = False, is_noise: Any = False
+) -> Array:
+    """The success that the tests of this package have found, or the first failure that holds."""
+    successes = Status.CONVERGED, Status.FITTED, Status.NOISE_LEVEL
+    return first_status(*zip((is_root, is_minimum, is_noise), successes, strict=True), *failures)
+
+
+def answer_of(task: Task, fit: Fit, is_over: Any, is_trusted: Any = True, **fields: Any) -> Result:
+    """The fit as the result of a solve. Only a trusted local minimum counts as FITTED."""
+    is_minimum = fit.is_root | fit.is_at_rounding | (fit.is_stationary & is_trusted)
+    is_barred = is_over & (fit.fault != NO_FAULT) & ~fit.is_stationary
+    status = first_status(
+        (task.is_fit & is_minimum, Status.FITTED),
+        (fit.is_solved & ~fit.is_identified(task) & (task.m < task.n), Status.AMBIGUOUS),
+        (fit.status != RUNNING, fit.status),
+        ((fit.residual_norm == jnp.inf) | is_barred, Status.NON_FINITE),
+        (is_over, Status.STALLED),
+    )
+    x = task.coordinates.decode(fit.point)
+    measures = fit.residual_norm, fit.tolerance, jnp.int32(task.m), status
+    return Result(x, task.mirror.dual(x), *measures, loss_scale=fit.loss_scale, fit=fit, **fields)
 
 
 class RelativeTest(NamedTuple):
@@ -67,10 +91,10 @@ class RelativeTest(NamedTuple):
         )
         anchor = lambda old: jnp.fmin(old, lax.stop_gradient(_near_start(task, *at)))
         test = test._replace(start_norm=seldom(is_due, anchor, start_norm, cost))
-        status = first_status(
+        status = award(
             (~is_finite, Status.NON_FINITE),
-            (counts & (length <= test.tolerance(task)), Status.CONVERGED),
-            (counts & (length <= DISCREPANCY * noise), Status.NOISE_LEVEL),
+            is_root=counts & is_finite & (length <= test.tolerance(task)),
+            is_noise=counts & is_finite & is_near_noise(noise, length),
         )
         return test._replace(status=status)
 
@@ -119,10 +143,10 @@ def measure(
     constants = jnp.where(jnp.abs(reference) < jnp.inf, jnp.abs(reference), 0)
     allowed = task.rtol * terms + task.eps * (constants + untouched)
     each_holds = largest(jnp.abs(residual) - _LEEWAY * allowed)[0] <= 0
-    status = first_status(
-        ((length <= tolerance) & (each_holds | (task.atol > 0)), Status.CONVERGED),
-        ((length <= noise_bound(task)) & (task.noise > 0), Status.NOISE_LEVEL),
+    status = award(
         (length <= rounding, Status.PRECISION),
+        is_root=(length <= tolerance) & (each_holds | (task.atol > 0)),
+        is_noise=(length <= noise_bound(task)) & (task.noise > 0),
     )
     return fit._replace(residual=residual, residual_norm=length, tolerance=tolerance, status=status)
 
@@ -140,17 +164,6 @@ def count_feeling(task: Task, point: Array, jacobian: Jacobian) -> Array:
     """The equations whose row of J is not 0. A saturated reading says little of where x is."""
     change = hash_uniform(point.shape, task.dtype).astype(point.dtype)
     return sums(jacobian.matvec(change)[: task.m] != 0)[0]
-
-
-def accepted(task: Task, length: Array, is_root: Any) -> Array:
-    """The status of a root, or of a fit that needs no search, with a residual of this length."""
-    is_noise = length <= noise_bound(task)
-    cases = (
-        (task.is_fit, Status.FITTED),
-        (is_root, Status.CONVERGED),
-        (is_noise, Status.NOISE_LEVEL),
-    )
-    return first_status(*cases, (True, Status.STALLED))
 
 
 def as_it_stands(task: Task, result: Result, is_trusted: Callable[[Array], Any]) -> Result:
@@ -175,6 +188,16 @@ def as_it_stands(task: Task, result: Result, is_trusted: Callable[[Array], Any])
 def noise_bound(task: Task) -> Array:
     """Three deviations above the mean norm of the noise that was stated."""
     return task.noise * (1 + DEVIATIONS / (2 * task.m) ** 0.5)
+
+
+def is_near_noise(noise: Array, length: Array) -> Array:
+    """Morozov's discrepancy principle."""
+    return length <= DISCREPANCY * noise
+
+
+def sampled_tolerance(task: Task, rtol: Any, terms: Array, start: Array) -> Array:
+    """A far start must not loosen it. The terms vanish at a root x = 0, so they have a floor."""
+    return task.atol + rtol * jnp.clip(terms, task.eps * start, start)
 
 
 def holds_for_each(task: Task, residuals: Array, terms: Array) -> Array:

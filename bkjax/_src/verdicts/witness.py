@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from bkjax._src.core.linear import Conjugate, Linear
 from bkjax._src.core.vectors import divide, norm
+from bkjax._src.protocol.task import Task
 
 HARMLESS = 0.1
 """Variances that each unknown may gain. It is then a third of its standard error from the fit."""
 _GLARING = 4.0  # variances that one unknown must not gain alone, however many others there are
 _ROUNDINGS = 2.0  # of each term of an equation
-STILL = 1e-6
-"""A step that changes the residual by this share is far inside any error bar."""
+_STILL = 1e-6  # a step that changes the residual by this share is far inside any error bar
+_LEVEL = 0.01  # variances that a stalled fit may leave, since it has tried to gain them
 _QUICK, _LOOSEST = 8, 12  # steps that most fits need, and doublings after those
 FEW = 256
 """For so many unknowns all directions are kept, so that as many turns give the exact step."""
@@ -97,14 +98,24 @@ def rounding_error(x: Array, squares: Array) -> Array:
     return _ROUNDINGS * jnp.finfo(x.dtype).eps * norm(jnp.sqrt(squares) * x)
 
 
-def is_still(gain: Array, square: Array, rounding: Array, steps: ArrayLike) -> Array:
+def is_still(gain: Array, square: ArrayLike, rounding: ArrayLike, steps: ArrayLike) -> Array:
     """Whether a step gains next to nothing of the residual's `square`, after so many `steps`.
 
     Large residuals make the convergence linear, and then the last digits of float32 are not worth
     the wait. The gain that is excused doubles every two steps, up to 0.05% of the square.
     """
     slack = 2 ** jnp.clip((jnp.asarray(steps, gain.dtype) - _QUICK) / 2, 0, _LOOSEST)
-    return gain <= jnp.maximum(STILL**2, slack * jnp.finfo(gain.dtype).eps) * square + rounding
+    return gain <= jnp.maximum(_STILL**2, slack * jnp.finfo(gain.dtype).eps) * square + rounding
+
+
+def is_level(task: Task, slope: Array, extent: Array) -> Array:
+    """Whether steps that have stalled did so at a minimum, and not for want of room.
+
+    Args:
+        slope: the gradient, with the columns and the residual at a norm of 1.
+        extent: the size of F's terms in that unit.
+    """
+    return slope <= min(task.eps**0.25, (_LEVEL / task.m) ** 0.5) + task.eps**0.75 * extent
 
 
 def is_beaten(

@@ -16,7 +16,6 @@ from bkjax._src.methods.newton.region import (
     Trial,
     TrustRegion,
     has_arrived,
-    is_level,
     overreach,
 )
 from bkjax._src.methods.newton.small_step import LEFT, PRESSES
@@ -27,6 +26,8 @@ from bkjax._src.protocol.coordinates import matrix_of
 from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task, require_chart
+from bkjax._src.verdicts.verdict import answer_of
+from bkjax._src.verdicts.witness import is_level
 
 _SMALL = 2**22  # the work of a factorisation that is quicker than iterating
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
@@ -118,7 +119,7 @@ class LevenbergMarquardt(Method):
         # A stall may be due to a small radius or to stale scales, so begin afresh to confirm it.
         has_gained = state.has_gained | (is_accepted & has_fallen & ~trial.region.is_new)
         restarts = together(is_stalled & has_gained & ~is_hasty)
-        is_stationary = is_stalled & ~has_gained & is_level(task, proposal)
+        is_stationary = is_stalled & ~has_gained & is_level(task, proposal.slope, proposal.extent)
         fit = trial.model.settled(task, fit, proposal.terms, is_stationary)
         return _State(
             attempt=attempt,
@@ -134,7 +135,7 @@ class LevenbergMarquardt(Method):
         )
 
     def answer(self, task: Task, state: _State) -> Result:
-        return state.best.answer(task, state.done, latest_norm=state.latest_norm)
+        return answer_of(task, state.best, state.done, latest_norm=state.latest_norm)
 
 
 def balances_rows(task: Task) -> bool:

@@ -12,7 +12,7 @@ from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.model import LinearModel, Proposal, RowWeights
 from bkjax._src.protocol.fit import NO_FAULT, Fit
 from bkjax._src.protocol.task import Task
-from bkjax._src.verdicts.witness import STILL
+from bkjax._src.verdicts.witness import is_still
 
 PATIENCE = 10
 """Steps without progress after which to give up, as in MINPACK's hybrj."""
@@ -97,7 +97,7 @@ class Trial(NamedTuple):
         # The rounding is only a bound, and a residual that has just halved may fall further.
         rounding = jnp.where(self.ratio > 0.5, _rounding(task, proposal), 0)
         is_gainless = 1 - proposal.predicted <= task.eps**0.75 + 2 * rounding
-        return is_gainless & (proposal.change <= max(STILL, task.eps**0.5) + rounding)
+        return is_gainless & is_still(jnp.maximum(proposal.change - rounding, 0) ** 2, 1, 0, 0)
 
     def is_linear(self, task: Task, proposal: Proposal) -> Array:
         """Whether the last model was exact, but for rounding."""
@@ -156,11 +156,6 @@ def overreach(step: Array, before: Array, after: Array, length: Array) -> Array:
     and `after` are the columns' norms, and `length` is the residual's before the step.
     """
     return jnp.abs(step) * after / (_GROWN * jnp.maximum(jnp.abs(step) * before, length))
-
-
-def is_level(task: Task, proposal: Proposal) -> Array:
-    """Whether the gradient is small in the present scales, beside the residual or its rounding."""
-    return proposal.slope <= task.eps**0.25 + task.eps**0.75 * proposal.extent
 
 
 def has_arrived(task: Task, proposal: Proposal, region: TrustRegion) -> Array:

@@ -15,11 +15,11 @@ from bkjax._src.core.vectors import choose, divide, norm, sums
 from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.region import GOOD, POOR, overreach
 from bkjax._src.methods.newton.small_step import FEW, small_step
-from bkjax._src.protocol.base import Method, Result, first_status
+from bkjax._src.protocol.base import Method, Result
 from bkjax._src.protocol.coordinates import matrix_of
 from bkjax._src.protocol.initial import first_point
 from bkjax._src.protocol.task import Task
-from bkjax._src.verdicts.verdict import accepted
+from bkjax._src.verdicts.verdict import award
 from bkjax._src.verdicts.witness import is_still
 
 _SHORT, _BOUNDED = 2**12, 128  # equations, and unknowns of which most may end on their bounds
@@ -91,9 +91,7 @@ class SmallFit(Method):
         )
         is_lost = jnp.where(is_accepted, ~(gain < jnp.inf), index == 0)
         is_minimum = has_ended & (blind == 0) & (rounding > jnp.finfo(task.dtype).tiny)
-        status = first_status(
-            (is_minimum, accepted(task, cost, False)), (has_ended | is_lost, Status.STALLED)
-        )
+        status = award((has_ended | is_lost, Status.STALLED), is_minimum=is_minimum)
         back = (x - state.point) * jnp.where(excess > 0, 1 / jnp.maximum(reach, 1) ** 2, _RETREAT)
         keep = functools.partial(choose, is_accepted)
         return _State(

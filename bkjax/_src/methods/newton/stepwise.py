@@ -18,7 +18,6 @@ from bkjax._src.methods.newton.region import (
     Trial,
     TrustRegion,
     has_arrived,
-    is_level,
 )
 from bkjax._src.protocol.base import Method, Result
 from bkjax._src.protocol.fit import Fit
@@ -31,6 +30,8 @@ from bkjax._src.verdicts.criterion import (
     is_compressible,
     may_be_compressible,
 )
+from bkjax._src.verdicts.verdict import answer_of
+from bkjax._src.verdicts.witness import is_level
 
 _EXPLORING_PATIENCE = 2  # steps without progress; another start soon pays better
 _TURNS = PATIENCE // 2  # after which a support is held, so that its values can settle
@@ -103,7 +104,7 @@ class Stepwise(Method):
         region = trial.next_region(proposal, is_accepted, has_progressed)
 
         is_done, is_settled = _has_stalled(task, trial, proposal, fit, region, is_finishing)
-        is_stationary = is_accepted & is_settled & is_level(task, proposal)
+        is_stationary = is_accepted & is_settled & is_level(task, proposal.slope, proposal.extent)
         fit = model.settled(task, fit, proposal.terms, is_stationary)
         fit = fit._replace(is_well_conditioned=proposal.is_well_conditioned)
         if may_be_compressible(task):
@@ -132,7 +133,7 @@ class Stepwise(Method):
         )
 
     def answer(self, task: Task, state: _State) -> Result:
-        return state.best.answer(task, state.done, latest_norm=state.latest_norm)
+        return answer_of(task, state.best, state.done, latest_norm=state.latest_norm)
 
 
 def _score(task: Task, fit: Fit) -> Score:

@@ -24,7 +24,7 @@ from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import first_point, offers_starts
 from bkjax._src.protocol.task import Size, Task
 from bkjax._src.verdicts.criterion import FAINT, Criterion, Score, generous_price, is_beyond_doubt
-from bkjax._src.verdicts.verdict import accepted, measure
+from bkjax._src.verdicts.verdict import award, measure, noise_bound
 from bkjax._src.verdicts.witness import is_still
 
 _FEWEST = 32  # columns; with fewer, a step is no quicker
@@ -132,9 +132,7 @@ class HardThresholding(Method):
             latest_norm=fit.residual_norm,
             misses=misses,
             is_strict=is_strict,
-            status=first_status(
-                (is_done, Status.CONVERGED), (is_level, _LEVEL), (gives_up, Status.STALLED)
-            ),
+            status=award((is_level, _LEVEL), (gives_up, Status.STALLED), is_root=is_done),
         )
 
     def answer(self, task: Task, state: _State) -> Result:
@@ -177,7 +175,10 @@ def _judged(task: Task, state: _State) -> Array:
         (state.status == _LEVEL) & ~has_rival & is_beyond_doubt(task, fit, Score.of(task, fit))
     )
     is_root = state.status == int(Status.CONVERGED)
-    return jnp.where(is_root | is_clear, accepted(task, length, is_root), int(Status.STALLED))
+    if task.is_fit:
+        return award((True, Status.STALLED), is_minimum=is_root | is_clear)
+    is_noise = is_clear & (length <= noise_bound(task))
+    return award((True, Status.STALLED), is_root=is_root, is_noise=is_noise)
 
 
 def _starts_at_origin(task: Task) -> bool:

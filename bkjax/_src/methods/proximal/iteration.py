@@ -22,6 +22,7 @@ from bkjax._src.methods.proximal.scaling import Scaling
 from bkjax._src.protocol.base import Method, Penalised, Result, Run, first_status, iterate
 from bkjax._src.protocol.initial import first_point, offers_starts
 from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.verdict import award
 from bkjax._src.verdicts.witness import FEW
 
 _RTOL = 3e-3  # of the objective's slack, and of a challenge's gain
@@ -217,10 +218,10 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
     has_stood = is_settled & ~found.is_beaten & ~(plan.is_strict & found.is_whole)
     is_fitted = found.is_minimum | has_stood
     is_stuck = descent.is_still & ~pays & (plan.turns >= _MOST)
-    status = first_status(
-        (is_fitted, Status.FITTED),
+    status = award(
         (is_stuck & descent.is_barred, Status.NON_FINITE),
         (is_stuck, Status.PRECISION),
+        is_minimum=is_fitted,
     )
     soon = index + 1 + found.turns // _TURNS_A_STEP
     plan = plan._replace(

@@ -15,6 +15,7 @@ from bkjax._src.methods.proximal.response import Response
 from bkjax._src.methods.proximal.score import DEVIATION, Score, deviation_of
 from bkjax._src.methods.proximal.weights import RATIO, Best, Compass
 from bkjax._src.mirrors.penalty import Penalty
+from bkjax._src.protocol.task import TALL
 
 _HIGHEST = 4.0  # a pull this many times the noise in the gradient lets no noise through
 _TOLERANCE = 0.03  # of a fit that is only to be scored
@@ -107,13 +108,14 @@ class Path(NamedTuple):
     def least_scale(self, objective: Objective, weight: Array) -> Array:
         """For a robust loss. The penalty alone leaves such residuals, however exact the data are.
 
-        That holds in full where each equation has an unknown of its own.
+        That holds in full where each equation has an unknown of its own, and not at all where an
+        unknown has so many that they share its pull.
         """
-        if not objective.loss.has_scale:
+        ratio = objective.m / objective.system.unknowns
+        if not objective.loss.has_scale or ratio >= TALL:
             return jnp.zeros_like(self.floor)
         pull = weight * objective.penalty.strength(self.start, divide(self.deviation, self.gain))
         residuals = divide(pull, self.gain * _reach(objective, self.start))
-        ratio = objective.m / objective.system.unknowns
         return _LONE * min(ratio, 1 / ratio) * jnp.max(self.is_open * residuals)
 
     def score(self, objective: Objective) -> Score:

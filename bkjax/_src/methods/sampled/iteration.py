@@ -27,7 +27,7 @@ from bkjax._src.methods.sampled.state import (
     next_pass,
     passes_of,
 )
-from bkjax._src.methods.sampled.stop import TALL, Gauge, is_near_noise, verdict
+from bkjax._src.methods.sampled.stop import ASTRAY, Gauge, verdict
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import threshold_of, with_threshold
 from bkjax._src.methods.sampled.trend import Trend
@@ -36,9 +36,9 @@ from bkjax._src.mirrors.base import Mirror
 from bkjax._src.mirrors.shrinkage import Euclidean
 from bkjax._src.problems.blocks import Blocks
 from bkjax._src.protocol.base import Method, Result, Sampled
-from bkjax._src.protocol.task import Task
+from bkjax._src.protocol.task import TALL, Task
+from bkjax._src.verdicts.verdict import is_near_noise
 
-_ASTRAY = 1.5  # times the misfit at the last check: more than the noise of the steps explains
 _RTOL = 1e-5  # which float32 can still reach
 # After so many passes that gain little, Gauss-Newton steps are quicker for up to so many unknowns.
 _SLOW, _FEW_FOR_NEWTON = 16, 2048
@@ -209,21 +209,20 @@ class SampledKaczmarz(Method):
     def _after_pass(self, task: Task, state: State, index: Array) -> State:
         check = lambda state: state._replace(plan=jnp.int32(CHECK_LATEST))
         onward = lambda state: choose(
-            state.now.tally.misfit > _ASTRAY * state.gauge.checked,
-            self._back(task, state),
-            self._turn(task, state),
+            state.gauge.is_astray(state.now.tally), self._back(task, state), self._turn(task, state)
         )
         state = lax.cond(state.gauge.foresees_root, check, onward, state)
         return next_pass(task, state, index - 1)
 
     def _back(self, task: Task, state: State) -> State:
         """To the last check, with shorter steps. Long ones have diverged, or met saturation."""
-        x, limit = state.checked.x, jnp.minimum(state.trend.limit, state.rate) / _ASTRAY**2
+        x, limit = state.checked.x, jnp.minimum(state.trend.limit, state.rate) / ASTRAY**2
         dual = (
             self._mirror(task, state).dual(x) if self._has_threshold(task) else state.checked.dual
         )
         trend = Trend.at(x, dual)._replace(limit=limit, stagnant=state.trend.stagnant + 1)
-        return state._replace(dual=dual, trend=trend, rate=limit)
+        newton = state.newton and state.newton._replace(is_curved=jnp.array(True))
+        return state._replace(dual=dual, trend=trend, rate=limit, newton=newton)
 
     def _turn(self, task: Task, state: State) -> State:
         """From one pass to the next."""
@@ -232,7 +231,8 @@ class SampledKaczmarz(Method):
         is_balanced, is_pulled = tally.balance(mirror, x, mean, task.system)
         trend = state.trend.after(tally, x, mean, is_pulled)
         gauge = state.gauge.after_pass(task, tally, x)
-        may_end = (trend.has_turned & ~state.is_rough) | is_near_noise(task, tally.residual_norm)
+        is_noise = is_near_noise(task.noise, tally.residual_norm)
+        may_end = (trend.has_turned & ~state.is_rough) | is_noise
         is_rounded = trend.is_stagnant & (tally.misfit <= gauge.rounding(task))
         is_due = (may_end & is_balanced) | is_rounded | self._is_slow(task, trend)
         state = state._replace(
@@ -284,8 +284,6 @@ class SampledKaczmarz(Method):
         x, dual, plan = here.x / units, state.dual / units, jnp.int32(CHECK_START)
         here = here._replace(x=x, dual=dual)
         anew = state._replace(plan=plan, dual=dual, trend=Trend.at(x, dual), units=units)
-        # The units hide how uneven the columns are, which would have called for a careful test.
-        anew = anew._replace(newton=newton and newton._replace(is_careful=jnp.array(True)))
         is_first = (index == 0) & (status == RUNNING) & ~state.is_newton
         return choose(are_due & is_first, anew._replace(iterate=here, checked=here), state)
 

@@ -14,7 +14,6 @@ from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, divide, norm, sums
 from bkjax._src.methods.sampled.reading import Reading, Site
-from bkjax._src.methods.sampled.stop import is_near_noise
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.mirrors.chart import chart_of
 from bkjax._src.protocol.base import first_status
@@ -24,11 +23,13 @@ from bkjax._src.verdicts import verdict, witness
 
 # What a pass reads: F, the norms of J's columns, the size of F's terms, or a product for the step.
 _OFF, _RESIDUAL, _COLUMNS, _TERMS, _PRODUCT = range(5)
-# A search ends at this share of the squared gradient while J looks well conditioned, which takes
-# about three products. Otherwise it goes on to the rounding, or for this many.
-_ENOUGH, _MOST = 2e-4, 32
-_EVEN = 4.0  # curvatures within this factor of 1, and columns within its square, look so
-_HARMLESS = 0.25  # variances for each unknown. Sampled steps settle at about 0.15
+# A search ends at this share of the squared gradient, or after this many products. What is left can
+# hide a variance only along a direction that F sees thousands of times less than the others.
+_ENOUGH, _MOST = 1e-7, 32
+# Variances that each unknown may gain. Sampled steps settle at about 0.15. But where F is far from
+# linear, or the step is no small part of x, many such gains can follow each other. Exact steps must
+# then go on until those die away.
+_HARMLESS, _STRICT = 0.25, 1e-3
 _HALVINGS = 8  # of a step that does not lower the misfit
 _STEPS_A_PASS = 8  # of `max_steps`, so that these passes take at most four times what sampling may
 _ROOT_STEPS = 4  # for small equations, whose fall the rounding of the large ones hides
@@ -41,7 +42,7 @@ class Newton(NamedTuple):
     change: Array  # on trial
     sizes: Array  # of the columns
     search: witness.Search
-    is_careful: Array
+    is_curved: Array  # sampled steps have gone astray, or have not stood the test
     tally: Tally  # of this pass
     steps: Array  # that have been accepted
     halvings: Array
@@ -72,12 +73,10 @@ class Newton(NamedTuple):
             return new._replace(phase=jnp.int32(_RESIDUAL))
         # Where x has settled, the gradients scatter by the columns' norms times the noise.
         has_settled = (status != RUNNING) & (status != int(Status.CONVERGED))
-        new = new._searching(task, divide(here.scatter, here.misfit) * task.m**0.5)
+        new = new._searching(task, _smoothed(here) * divide(task.m**0.5, here.misfit))
         is_root = (status == int(Status.CONVERGED)) & (not task.is_fit)
         phase = jnp.where(has_settled, _PRODUCT, jnp.where(is_root, _TERMS, _COLUMNS))
-        return new._replace(
-            phase=phase.astype("int32"), is_careful=new.is_careful | (status == RUNNING)
-        )
+        return new._replace(phase=phase.astype("int32"))
 
     def site(self, task: Task) -> Site:
         signs = jnp.sign(hash_uniform((task.n,), task.dtype))
@@ -94,11 +93,11 @@ class Newton(NamedTuple):
 
     def conclude(self, task: Task, start_norm: Array) -> tuple["Newton", Array, Array]:
         """After a pass: the state for the next, the status, and the tolerance for a root."""
-        terms = jnp.clip(norm(self.sizes * self._trial(task)), task.eps * start_norm, start_norm)
-        tolerance, running = task.atol + task.rtol * terms, jnp.int32(RUNNING)
+        terms, running = norm(self.sizes * self._trial(task)), jnp.int32(RUNNING)
+        tolerance = verdict.sampled_tolerance(task, task.rtol, terms, start_norm)
         outcomes = [
             lambda: self._after_residual(task, tolerance),
-            lambda: (self._searching(task, self.tally.scatter), running),
+            lambda: (self._searching(task, _smoothed(self.tally)), running),
             lambda: self._after_terms(task),
             lambda: self._after_product(task, tolerance),
         ]
@@ -111,18 +110,21 @@ class Newton(NamedTuple):
     def _trial(self, task: Task) -> Array:
         return task.coordinates.project(self.point + self.change)
 
-    def _searching(self, task: Task, sizes: Array) -> "Newton":
+    def _searching(self, task: Task, sizes: Array, is_whole: bool = False) -> "Newton":
+        """The entries in use are tested first, since the zeros' luck could hide their gain."""
         here, mirror = self.here, task.mirror
         free = ~task.coordinates.blocked(self.point, here.gradient)
         if chart_of(mirror) is None:  # its bounds show only in what it lets move
             space, step = task.coordinates, here.rate * here.gradient
             moved = mirror.primal(mirror.dual(space.join(self.point)) - space.join(step))
             free = space.split(moved) != self.point
-        sizes = _smoothed(sizes, here.misfits.size)
+        free &= is_whole | ~self._is_held(task)
         search = witness.Search.of(here.gradient, sizes, free, here.misfit)
-        is_uneven = jnp.max(sizes) * jnp.max(search.scales) > _EVEN**2
-        phase, is_careful = jnp.int32(_PRODUCT), self.is_careful | is_uneven
-        return self._replace(phase=phase, sizes=sizes, search=search, is_careful=is_careful)
+        return self._replace(phase=jnp.int32(_PRODUCT), sizes=sizes, search=search)
+
+    def _is_held(self, task: Task) -> Array:
+        low, high = task.coordinates.bounds
+        return (task.penalised & (self.point == 0)) | (self.point <= low) | (self.point >= high)
 
     def _after_residual(self, task: Task, tolerance: Array) -> tuple["Newton", Array]:
         seen, is_small = self.tally, self.tally.misfit <= tolerance
@@ -134,25 +136,27 @@ class Newton(NamedTuple):
             here=seen,
             change=jnp.zeros_like(self.change),
             steps=self.steps + 1,
+            is_curved=self.is_curved | jnp.any(self.change != 0),
             halvings=jnp.int32(0),
         )
-        back = self._replace(change=self.change / 2, halvings=self.halvings + 1)
+        # Up to the first bound that it meets, the step is still the model's.
+        taken = jnp.where(
+            self._is_held(task), 1, divide(self._trial(task) - self.point, self.change)
+        )
+        share = jnp.min(jnp.where((taken > 0) & (taken < 1 / 2), taken * (1 + 8 * task.eps), 1 / 2))
+        back = self._replace(change=share * self.change, halvings=self.halvings + 1)
         status = first_status((~is_better & (self.halvings >= _HALVINGS), Status.STALLED))
         return choose(is_better, forward, back), status
 
     def _after_terms(self, task: Task) -> tuple["Newton", Array]:
         """A root must hold in the equations of each unknown, beside their own terms."""
         is_root = verdict.holds_for_each(task, self.here.scatter, self.tally.scatter)
-        new = self._replace(phase=jnp.int32(_COLUMNS), is_careful=jnp.array(True))
-        return new, first_status((is_root, Status.CONVERGED))
+        return self._replace(phase=jnp.int32(_COLUMNS)), verdict.award(is_root=is_root)
 
     def _after_product(self, task: Task, tolerance: Array) -> tuple["Newton", Array]:
         old, here = self.search, self.here
         search = choose(old.is_open, old.after(self.tally.gradient), old)
-        rate = divide(search.turn.gain - old.turn.gain, old.turn.square)
-        is_careful = self.is_careful | (rate > _EVEN) | (rate < 1 / _EVEN)
-        is_wanted = (search.turn.turns < _MOST) & (is_careful | (search.turn.square > _ENOUGH))
-        goes_on = search.is_open & is_wanted
+        goes_on = search.is_open & (search.turn.turns < _MOST) & (search.turn.square > _ENOUGH)
 
         # All gains are in variances. An entry that the mirror holds back may gain one by chance,
         # and the luckiest of n entries about 2 log n.
@@ -160,7 +164,15 @@ class Newton(NamedTuple):
         step, luck = search.step(deviation), 2 * jnp.log(10.0 * task.n)
         is_held = (task.penalised & (self.point == 0)) | (not can_move)
         held, free = sums(is_held & (search.scales > 0), ~is_held & (search.scales > 0))
-        allowed = _HARMLESS * free + held + DEVIATIONS * jnp.sqrt(2.0 * held)
+        extent = norm(divide(self.sizes, deviation) * self.point)
+        is_strict = (self.is_curved | (step.gain > _STRICT * extent**2)) & (
+            search.turn.turns < _MOST
+        )
+        allowed = (
+            jnp.where(is_strict, _STRICT, _HARMLESS) * free
+            + held
+            + DEVIATIONS * jnp.sqrt(2.0 * held)
+        )
         rounding = witness.rounding_error(self.point, divide(self.sizes, deviation) ** 2)
         is_beaten = witness.is_beaten(step.gain, step.single - luck, 1.0, allowed, rounding, 1.0)
         is_beaten |= (here.misfit <= tolerance) & (not task.is_fit) & (self.steps < _ROOT_STEPS)
@@ -173,25 +185,28 @@ class Newton(NamedTuple):
             phase=jnp.where(goes_on, _PRODUCT, _RESIDUAL).astype("int32"),
             change=jnp.where(goes_on | stays, 0, step.change),
             search=search,
-            is_careful=is_careful,
         )
-        return new, first_status(
-            (goes_on | (is_beaten & can_move), RUNNING),
-            (~is_beaten & task.is_fit, Status.FITTED),
-            (~is_beaten & is_near_noise(task, here.residual_norm), Status.NOISE_LEVEL),
+        whole = self._searching(task, self.sizes, True)
+        widens = ~goes_on & ~is_beaten & jnp.any((whole.search.scales > 0) & (search.scales == 0))
+        new, goes_on = choose(widens, whole, new), goes_on | widens
+        status = verdict.award(
             (here.misfit <= tolerance, Status.PRECISION),
             (True, Status.STALLED),
+            is_minimum=~is_beaten & task.is_fit,
+            is_noise=~is_beaten & verdict.is_near_noise(task.noise, here.residual_norm),
         )
+        return new, jnp.where(goes_on | (is_beaten & can_move), RUNNING, status)
 
 
-def _smoothed(sizes: Array, batches: int) -> Array:
-    """Drawn toward their mean by the share of their spread that is chance (James and Stein).
+def _smoothed(tally: Tally) -> Array:
+    """Its scatters, drawn toward their mean by the part that is chance (James and Stein).
 
     Chance would slow the search, which must soon get to any direction that F barely sees.
     """
+    sizes, batches = tally.scatter, tally.misfits.size
     logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
     offsets = jnp.where(sizes > 0, logs - jnp.mean(logs, where=sizes > 0), 0)
-    chance = jnp.sum(sizes > 0) / (2 * batches)
+    chance = jnp.sum(sizes > 0, dtype=sizes.dtype) / (2 * batches)
     return sizes * jnp.exp(-jnp.fmin(chance / jnp.sum(offsets**2), 1) * offsets)
 
 

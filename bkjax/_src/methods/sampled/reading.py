@@ -138,9 +138,8 @@ class Reader:
             lengths = [norm(roots)] * 2 if loss is None else norms(roots, residual)
             return Reading(lengths[0], lengths[1], scale(jacobian.rmatvec(slopes)), jnp.min(faults))
 
-        used = True if loss is None else loss.used_equations()
-        if not jnp.ndim(used):
-            return evaluate(system)
+        if loss is None or not jnp.ndim(used := loss.used_equations()):
+            return evaluate(system.using(True, loss and loss.link))
         # Keeping the NaN of ignored equations out of the gradient takes two more products.
         careful = functools.partial(evaluate, system.using(used))
         return lax.cond(jnp.all(used), functools.partial(evaluate, system), careful)

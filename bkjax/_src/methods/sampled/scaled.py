@@ -8,13 +8,12 @@ from bkjax._src.core.vectors import choose
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.sampled.iteration import SampledKaczmarz, honours
 from bkjax._src.methods.sampled.state import CHECK_START, State
-from bkjax._src.methods.sampled.stop import TALL
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.methods.sampled.threshold import has_threshold, threshold_of, with_threshold
 from bkjax._src.problems.base import Problem
 from bkjax._src.problems.blocks import Blocks
 from bkjax._src.problems.system import System
-from bkjax._src.protocol.task import Task
+from bkjax._src.protocol.task import TALL, Task
 from bkjax._src.verdicts.verdict import noise_bound
 
 _FEWEST_BLOCKS = 8  # with fewer, a pass makes too few steps to gain much

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import Status
-from bkjax._src.core.vectors import divide, norm
+from bkjax._src.core.vectors import choose, divide, norm
 from bkjax._src.methods.sampled.tally import Tally
-from bkjax._src.protocol.base import first_status
-from bkjax._src.protocol.task import Task
-from bkjax._src.verdicts.verdict import DISCREPANCY
+from bkjax._src.protocol.task import TALL, Task
+from bkjax._src.verdicts.verdict import award, is_near_noise, sampled_tolerance
 
-TALL = 8
-"""Equations to an unknown, from which a pass gains about a digit and noise mostly averages out."""
+ASTRAY = 1.5
+"""A misfit or a reach that has grown by this factor is more than the steps' noise explains."""
 _MARGIN = 0.5  # of the tolerance, for the estimate: a check that fails costs a whole pass
 _MEMORY = 0.5  # of the estimate, from one step to the next
 _ROUNDINGS = 10.0  # of F's terms, under which a residual is only the error of computing it
@@ -23,6 +22,7 @@ class Gauge(NamedTuple):
     """The misfit of all equations, estimated from how far recent batches fell since a check."""
 
     start: Array  # the misfit at x₀
+    reach: Array  # there, if the batches did not agree at all
     misfits: Array  # of each batch at the last check
     checked: Array  # and of all
     recent: Array  # a fading norm of the misfits of the batches since
@@ -34,7 +34,8 @@ class Gauge(NamedTuple):
     @classmethod
     def blank(cls, task: Task, batches: int, rtol: Any) -> "Gauge":
         zero = jnp.zeros((), task.system.layout.real_dtype)
-        return cls(zero, jnp.zeros(batches, zero.dtype), zero, zero, zero, zero, zero, zero + rtol)
+        misfits = jnp.zeros(batches, zero.dtype)
+        return cls(zero, zero, misfits, zero, zero, zero, zero, zero, zero + rtol)
 
     @property
     def misfit(self) -> Array:
@@ -43,6 +44,12 @@ class Gauge(NamedTuple):
     @property
     def foresees_root(self) -> Array:
         return self.misfit <= self.aim
+
+    def is_astray(self, tally: Tally) -> Array:
+        """Whether a pass has diverged, or has met saturation: J has faded, and F has not."""
+        is_flat = (tally.reach > ASTRAY * self.reach) | (tally.slope == 0)
+        is_large = ASTRAY * tally.misfit > self.start
+        return (tally.misfit > ASTRAY * self.checked) | (is_flat & is_large)
 
     def after_move(self, batch: Array, misfit: Array) -> "Gauge":
         recent = jnp.hypot(_MEMORY * self.recent, misfit)
@@ -58,8 +65,11 @@ class Gauge(NamedTuple):
 
     def after_check(self, task: Task, tally: Tally, x: Array, is_first: Array) -> "Gauge":
         misfit = tally.misfit
-        start = jnp.where(is_first, misfit, self.start)
-        gauge = Gauge(start, tally.misfits, misfit, misfit, misfit, misfit, misfit, self.rtol)
+        agreement = divide(norm(tally.gradient), tally.slope) ** 2 / tally.misfits.size
+        reach = tally.reach / jnp.sqrt(jnp.maximum(1 - agreement, 0))
+        start, reach = choose(is_first, (misfit, reach), (self.start, self.reach))
+        gauge = self._replace(start=start, reach=reach, misfits=tally.misfits, terms=misfit)
+        gauge = gauge._replace(checked=misfit, recent=misfit, earlier=misfit)
         # The terms at the start say nothing of those at the root.
         first_aim, gauge = _MARGIN * gauge.tolerance(task), gauge.after_pass(task, tally, x)
         return gauge._replace(aim=jnp.where(is_first, first_aim, gauge.aim))
@@ -67,15 +77,10 @@ class Gauge(NamedTuple):
     def tolerance(self, task: Task) -> Array:
         if task.given_rtol is not None:
             return task.atol + task.given_rtol * self.start
-        # A far start must not loosen it. The terms vanish at a root x = 0, so they have a floor.
-        return task.atol + self.rtol * jnp.clip(self.terms, task.eps * self.start, self.start)
+        return sampled_tolerance(task, self.rtol, self.terms, self.start)
 
     def rounding(self, task: Task) -> Array:
         return _ROUNDINGS * task.eps * self.terms
-
-
-def is_near_noise(task: Task, residual_norm: Array) -> Array:
-    return residual_norm <= DISCREPANCY * task.noise
 
 
 def verdict(
@@ -97,12 +102,12 @@ def verdict(
     # Where equations are few, going on would fit the noise (Morozov's discrepancy principle).
     is_under_noise = (length <= task.noise) & (task.system.equations < TALL * task.system.unknowns)
     is_enough = is_mean & ((is_balanced & ~is_pulled) | is_under_noise)
-    status = first_status(
-        (gauge.checked <= tolerance, Status.CONVERGED),
-        (is_settled & (task.given_loss is not None), Status.FITTED),
-        ((is_enough | (index >= task.max_steps)) & is_near_noise(task, length), Status.NOISE_LEVEL),
+    status = award(
         (is_rounded, Status.PRECISION),
         (is_settled, Status.STALLED),
         (seen.slope == 0, Status.ZERO_GRADIENT),
+        is_root=gauge.checked <= tolerance,
+        is_minimum=is_settled & task.is_fit,
+        is_noise=(is_enough | (index >= task.max_steps)) & is_near_noise(task.noise, length),
     )
     return status, jnp.where(length > 0, tolerance * divide(length, gauge.checked), tolerance)
