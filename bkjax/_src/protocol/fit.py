@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     fault: Array  # an equation whose NaN or inf barred the way on from here
     effective: EffectiveEquations | None
     share: Array | None  # of `data` that the free entries leave, if there may be any
-    feeling: Array | None  # the equations that feel x here, if there are fewer than unknowns
+    feeling: Array | None  # the equations that feel x here, if they are counted
     is_stationary: Array
     is_linear: Array  # F has kept to its linear models so far
     is_well_conditioned: Array  # no column of the support is much like a combination of the others
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
         status, fault = jnp.int32(RUNNING), jnp.int32(NO_FAULT)
         measures = never, zero, status, never, zero, zero + 1
         share = zero + 1 if task.may_have_free_entries else None
-        feeling = jnp.int32(task.m) if task.m < task.n else None
+        feeling = jnp.int32(task.m) if task.m < task.n or task.is_fit else None
         counts = EffectiveEquations.whole(task), share, feeling
         return cls(point, residual, *measures, fault, *counts, no, no, no, no)
 
@@ -71,7 +71,7 @@ class Fit(NamedTuple):
         return task.size(task.support(self.point)).entries
 
     def rank(self, task: Task) -> Array | int:
-        if self.feeling is not None:
+        if self.feeling is not None and task.m < task.n:
             return jnp.minimum(task.equations, self.feeling)
         return task.equations if self.effective is None else self.effective.rank
 

@@ -35,6 +35,9 @@ def award(
 
 def answer_of(task: Task, fit: Fit, is_over: Any, is_trusted: Any = True, **fields: Any) -> Result:
     """The fit as the result of a solve. Only a trusted local minimum counts as FITTED."""
+    if fit.feeling is not None:  # where nearly all equations have saturated, any x looks stationary
+        entries = sums(task.support(fit.point))[0]
+        is_trusted &= 2 * fit.feeling >= jnp.minimum(task.equations, 4 * entries)
     is_minimum = fit.is_root | fit.is_at_rounding | (fit.is_stationary & is_trusted)
     is_barred = is_over & (fit.fault != NO_FAULT) & ~fit.is_stationary
     status = first_status(

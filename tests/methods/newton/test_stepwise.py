@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import nnls
 
 import bkjax
 from bkjax import Status
@@ -74,3 +75,16 @@ def test_from_a_good_fit_it_does_not_go_on_gathering_entries_of_noise():
     sol = bkjax.solve(reference.linear, start, args=(A, y), method=bkjax.Stepwise())
     assert sol.steps <= 2
     assert_allclose(sol.x, start, atol=1e-9)
+
+
+def test_one_decay_is_split_into_two_that_lie_on_either_side_of_it():
+    """No single addition or exchange leads from the best column to the best pair."""
+    rng, times = np.random.default_rng(3), np.arange(1, 33.0)
+    A, deviation = np.float32(np.exp(-times[:, None] / np.geomspace(1, 200, 40))), 0.003
+    pairs = [list(pair) for pair in itertools.combinations(range(40), 2)]
+    options = {"loss": bkjax.Squared(deviation), "mirror": bkjax.NonNegative()}
+    for _ in range(4):
+        y = np.float32((A[:, 12] + A[:, 16]) / 2 + deviation * rng.standard_normal(32))
+        sol = bkjax.solve(lambda x: A @ x - y, 0 * A[0], method=bkjax.Stepwise(), **options)  # noqa: B023
+        least = min(nnls(A[:, pair], y)[1] for pair in pairs)
+        assert sol.success and sol.residual_norm**2 < least**2 + 10 * deviation**2

@@ -1,7 +1,8 @@
 """Subset selection for linear least squares, by exact additions, removals and exchanges.
 
 Each move is a sweep of the Gram matrix, and their order is the floating search of Pudil,
-Novovičová and Kittler (1994).
+Novovičová and Kittler (1994). No such move replaces an entry by two that lie on either side of it,
+so among columns that are alike, a second search starts with every entry split.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bkjax._src.core.vectors import (
     choose,
@@ -21,12 +22,13 @@ from bkjax._src.core.vectors import (
     together,
     vector_of,
 )
-from bkjax._src.core.waits import either, until_still
+from bkjax._src.core.waits import either, once, until_still
 from bkjax._src.methods.newton.sweep import sweep_each, sweep_in, sweep_pair
 
 DEPENDENT = 64
 """A column is taken for a combination of the others if less than this many eps of it is left."""
 _WORTHWHILE = 1e-4  # the share of the square that a move must gain, if it does not lower the cost
+_TWIN = 0.9  # the cosine from which an entry may stand for two others
 _MOVES = 4  # at most, for each column
 
 
@@ -75,13 +77,37 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
     """
     k, zero = start.size, jnp.zeros((), gram.dtype)
     shifts = jnp.pad(jnp.where(start, shifts, 0), (0, len(gram) - k))
-    is_first = np.arange(len(gram)) == k
+    is_first, cosines = np.arange(len(gram)) == k, gram[:k, :k]
     gram = sweep_in(gram, start) + jnp.outer(shifts, is_first) + jnp.outer(is_first, shifts)
     best = Subset(jnp.zeros_like(gram[:k, k:]), zero + jnp.inf, zero, jnp.ones_like(gram[k, :k]))
     lowest = jnp.full(k + 1, jnp.inf, gram.dtype)
     first = _State(gram, start, lowest, zero, best, jnp.int32(_MOVES * k))
-    step = lambda state: together(_step(state, rules))
-    return until_still(lambda state: state.moves > 0, step, first).best
+
+    def search(turn: Array, carry: tuple[_State, Subset]) -> tuple[_State, Subset]:
+        last, found = carry
+        near = rules._replace(lookahead=jnp.where(turn > 0, 1, rules.lookahead))
+
+        def split(state: _State) -> _State:
+            chosen = _split(cosines, found.values[:, 0] != 0, rules) | (start & ~rules.optional)
+            gram = sweep_each(last.gram, (chosen ^ last.chosen) * (1 + last.chosen))
+            return first._replace(gram=gram, chosen=chosen, lowest=-lowest, blur=last.blur)
+
+        step = lambda state: together(_step(state, near))
+        end = until_still(lambda state: state.moves > 0, step, once(turn > 0, split, last))
+        return end, choose((turn == 0) | (end.best.cost < found.cost), end.best, found)
+
+    return lax.fori_loop(
+        0, 1 + ((rules.lookahead > 1) & (rules.members is None)), search, (first, best)
+    )[1]
+
+
+def _split(cosines: Array, chosen: Array, rules: Rules) -> Array:
+    """With the two most like it in place of each entry that has such twins."""
+    likeness = jnp.where((rules.optional & ~chosen)[None], jnp.abs(cosines), 0)
+    second = lax.top_k(likeness.astype("float32"), min(2, chosen.size))[0][:, -1:]
+    splits = chosen & rules.optional & (second[:, 0] > _TWIN)
+    twins = jnp.any(splits[:, None] & (likeness.astype("float32") >= second), axis=0)
+    return (chosen & ~splits) | twins
 
 
 def _step(state: _State, rules: Rules) -> _State:

@@ -29,7 +29,8 @@ _ENOUGH, _MOST = 1e-7, 32
 # Variances that each unknown may gain. Sampled steps settle at about 0.15. But where F is far from
 # linear, or the step is no small part of x, many such gains can follow each other. Exact steps must
 # then go on until those die away.
-_HARMLESS, _STRICT = 0.25, 1e-3
+_HARMLESS, _STRICT = 0.25, 1e-4
+_SMALL = 0.03  # the part of x
 _HALVINGS = 8  # of a step that does not lower the misfit
 _STEPS_A_PASS = 8  # of `max_steps`, so that these passes take at most four times what sampling may
 _ROOT_STEPS = 4  # for small equations, whose fall the rounding of the large ones hides
@@ -124,7 +125,7 @@ class Newton(NamedTuple):
 
     def _is_held(self, task: Task) -> Array:
         low, high = task.coordinates.bounds
-        return (task.penalised & (self.point == 0)) | (self.point <= low) | (self.point >= high)
+        return ~task.support(self.point) | (self.point <= low) | (self.point >= high)
 
     def _after_residual(self, task: Task, tolerance: Array) -> tuple["Newton", Array]:
         seen, is_small = self.tally, self.tally.misfit <= tolerance
@@ -162,10 +163,10 @@ class Newton(NamedTuple):
         # and the luckiest of n entries about 2 log n.
         deviation, can_move = here.misfit / task.m**0.5, chart_of(task.mirror) is not None
         step, luck = search.step(deviation), 2 * jnp.log(10.0 * task.n)
-        is_held = (task.penalised & (self.point == 0)) | (not can_move)
+        is_held = ~task.support(self.point) | (not can_move)
         held, free = sums(is_held & (search.scales > 0), ~is_held & (search.scales > 0))
         extent = norm(divide(self.sizes, deviation) * self.point)
-        is_strict = (self.is_curved | (step.gain > _STRICT * extent**2)) & (
+        is_strict = (self.is_curved | (step.gain > (_SMALL * extent) ** 2)) & (
             search.turn.turns < _MOST
         )
         allowed = (
@@ -179,7 +180,7 @@ class Newton(NamedTuple):
 
         # A zero stays while it is a small part of the step or, at first, within the noise.
         noise = jnp.where(self.steps == 0, luck * (1 - step.gain / float(task.m)), 0)
-        effects = divide(step.change * self.sizes, deviation) ** 2
+        effects = task.coordinates.magnitude(divide(step.change * self.sizes, deviation)) ** 2
         stays = is_held & (effects <= jnp.maximum(noise, witness.HARMLESS * step.gain / task.n))
         new = self._replace(
             phase=jnp.where(goes_on, _PRODUCT, _RESIDUAL).astype("int32"),
