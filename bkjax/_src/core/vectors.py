@@ -16,7 +16,6 @@ from bkjax._src.core.precision import highest
 
 # Longer vectors are summed as a tree, which is faster and more accurate than one running sum.
 SHORT = 4096
-_FEW = 256  # entries that `argmax` reads in the microsecond that two more kernels would take
 _PLAIN = np.bool_, np.int32, np.float32, np.float64
 
 T = TypeVar("T")
@@ -170,12 +169,6 @@ def largest(values: Array) -> tuple[Array, Array]:
 
     start = np.array(-np.inf, values.dtype), np.int32(0)
     return lax.reduce((values, lax.iota("int32", values.size)), start, combine, (0,))
-
-
-def max_norm(a: Array) -> Array:
-    """max |aᵢ|. On a CPU `argmax` is one kernel where `max` is three, but a far slower one."""
-    sizes = jnp.abs(a)
-    return sizes[jnp.argmax(sizes)] if a.size <= _FEW else jnp.max(sizes)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bkjax._src.core.module import Module, enforce, replace, static
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, divide, norm, norms, take
+from bkjax._src.core.vectors import choose, divide, norm, sums, take
 from bkjax._src.core.waits import once
 from bkjax._src.methods.kaczmarz.momentum import Momentum
 from bkjax._src.methods.kaczmarz.rows import Drawn, Rows, require_blind
@@ -32,13 +32,13 @@ from bkjax._src.verdicts.verdict import RelativeTest
 class _Point(NamedTuple):
     x: Array
     dual: Array
-    x_norm: Array
-    dual_norm: Array
+    x_size: Array  # 1-norms, which are quick and stay in range
+    dual_size: Array
 
     @classmethod
     def of(cls, mirror: Mirror, dual: Array) -> "_Point":
         x = mirror.primal(dual)
-        return cls(x, dual, *norms(*lax.stop_gradient((x, dual))))
+        return cls(x, dual, *sums(*lax.stop_gradient((abs(x), abs(dual)))))
 
 
 class _Visit(NamedTuple):
@@ -57,7 +57,7 @@ class _Checked(NamedTuple):
     dual: Array
     test: RelativeTest
     block_size: Array
-    is_at_rounding: Array
+    slope: Array  # or NaN if the residual says nothing of the rounding
 
 
 class _State(NamedTuple):
@@ -178,7 +178,9 @@ class Kaczmarz(Method):
         point, zero = _Point.of(task.mirror, task.dual0), jnp.int32(0)
         last_move = jnp.zeros_like(point.dual) if self.momentum is not None else None
         x, test = point.x if task.is_recorded else None, RelativeTest.first(task)
-        state = _State(point, last_move, _Checked(x, point.dual, test, zero, jnp.array(False)))
+        state = _State(
+            point, last_move, _Checked(x, point.dual, test, zero, jnp.full((), jnp.nan, task.dtype))
+        )
         if not self._skips_checks():
             return state
         latest = _Visit(point, zero, jnp.zeros((), task.dtype), zero)
@@ -218,8 +220,10 @@ class Kaczmarz(Method):
         return Lull(replace(self, _is_in_lull=True), holds)
 
     def glance(self, task: Task, state: _State) -> Result:
-        x, dual, test, block_size, is_at_rounding = state.checked
+        x, dual, test, block_size, slope = state.checked
         x = task.mirror.primal(dual) if x is None else x
+        rounding = 100 * task.eps * (test.start_norm + slope * norm(x) / 10)
+        is_at_rounding = test.residual_norm <= rounding
         status = jnp.where(~state.done & is_at_rounding, int(Status.PRECISION), test.status)
         result = Result(x, dual, test.residual_norm, test.tolerance(task), block_size, status)
         if (visit := state.latest) is None:
@@ -262,19 +266,18 @@ class Kaczmarz(Method):
             jacobian = jacobian.scale_rows(trusted.astype(residual.dtype))
             noise *= jnp.sqrt(self.select.noise_share(jnp.mean(trusted, dtype=residual.dtype)))
             credible = _is_credible(point.x, trusted)
-        is_finite = jnp.isfinite(length := norm(residual)) & jnp.isfinite(point.x_norm)
+        is_finite = jnp.isfinite(norm(residual)) & jnp.isfinite(point.x_size)
         here = point.x, residual, jacobian.matvec
         test = old.test.after(task, visit.number, here, is_finite, noise, credible)
         status = first_status(
             (test.status != RUNNING, test.status),
-            (~jnp.isfinite(state.following.dual_norm), Status.NON_FINITE),
+            (~jnp.isfinite(state.following.dual_size), Status.NON_FINITE),
             ((visit.slope == 0) & self.select.repeats, Status.ZERO_GRADIENT),
         )
-        rounding = 100 * task.eps * (test.start_norm + visit.slope * point.x_norm / 10)
         new = None if old.x is None else point.x, point.dual, visit.block_size
         x, dual, block_size = choose(is_finite, new, (old.x, old.dual, old.block_size))
-        is_at_rounding = credible & (length <= rounding)
-        return _Checked(x, dual, test._replace(status=status), block_size, is_at_rounding)
+        slope = jnp.where(credible, lax.stop_gradient(visit.slope), jnp.nan)
+        return _Checked(x, dual, test._replace(status=status), block_size, slope)
 
 
 def _is_credible(x: Array, trusted: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from bkjax._src.core.inputs import as_real, one_number
 from bkjax._src.core.module import Module, Requirement, shown, static
-from bkjax._src.core.vectors import divide, max_norm, norms
+from bkjax._src.core.vectors import divide, norms
 from bkjax._src.problems.jacobian import Jacobian
 
 
@@ -71,7 +71,7 @@ class Greedy(Selection):
 
     def __call__(self, residual: Array, index: Array, key: Array) -> Array:
         theta = one_number(self.theta, "theta", or_shape=residual.shape)
-        return jnp.abs(residual) >= jnp.sqrt(theta) * max_norm(residual)
+        return jnp.abs(residual) >= jnp.sqrt(theta) * jnp.max(jnp.abs(residual))
 
     def requirements(self) -> Iterator[Requirement]:
         yield _is_share(self.theta, "theta")
@@ -175,7 +175,7 @@ class Capped(Selection):
         theta = one_number(self.theta, "theta")
         slopes = jacobian.row_norms(jnp.ones(residual.size, bool))
         distances = divide(jnp.abs(residual), slopes)
-        farthest, mean = max_norm(distances), divide(*norms(residual, slopes))
+        farthest, mean = jnp.max(jnp.abs(distances)), divide(*norms(residual, slopes))
         # The mean may pass the largest by rounding, or through an equation that has no gradient.
         share = jnp.minimum(theta + (1 - theta) * jnp.fmin(mean / farthest, 1) ** 2, 1)
         return distances >= jnp.sqrt(share) * farthest
