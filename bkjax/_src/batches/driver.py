@@ -72,8 +72,10 @@ class Driver:
         is_tiny = in_turn and placement.schedule == "auto" and batch.anatomy.is_tiny
         share, each = math.ceil(count / batch.devices), max(batch.anatomy.own_bytes, 1)
         rounded = SHRINK ** math.ceil(math.log(share, SHRINK))  # so that like counts share programs
-        ample = _AMPLE if batch.anatomy.is_composite else _CHEAP
-        memory = int(placement.memory or (ample if in_turn else _half_of_free(batch.mesh)))
+        ample = _CHEAP if in_turn and not batch.anatomy.is_composite else _AMPLE
+        memory = int(
+            placement.memory or (ample if in_turn or is_cpu else _half_of_free(batch.mesh))
+        )
         if in_turn:
             self._width = _TINY_LANES if is_tiny else 1
         else:

@@ -43,7 +43,7 @@ def trials(
             `memory`.
         mesh: devices to spread the trials over, in one process or several.
         memory: the bytes that may be used on each device; one trial at a time runs even if it
-            needs more. If None, half of what is free, or at most 256 MB with "map".
+            needs more. If None, half of what is free, or at most 256 MB with "map" or on a CPU.
         schedule: "map" solves the trials in turn, and "vmap" side by side. "auto" is "vmap" on an
             accelerator and for a few unknowns, and otherwise "map".
         solve_options: passed to `solve`.

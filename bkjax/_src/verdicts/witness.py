@@ -5,7 +5,7 @@ cannot change how much that step gains. Here f is half the loss, W holds the los
 *misfit* is √(2f), and a *gain* is a fall of 2f.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -104,8 +104,18 @@ def is_still(gain: Array, square: ArrayLike, rounding: ArrayLike, steps: ArrayLi
     Large residuals make the convergence linear, and then the last digits of float32 are not worth
     the wait. The gain that is excused doubles every two steps, up to 0.05% of the square.
     """
-    slack = 2 ** jnp.clip((jnp.asarray(steps, gain.dtype) - _QUICK) / 2, 0, _LOOSEST)
-    return gain <= jnp.maximum(_STILL**2, slack * jnp.finfo(gain.dtype).eps) * square + rounding
+    return gain <= jnp.maximum(_STILL**2, _excused(steps, gain.dtype)) * square + rounding
+
+
+def least_progress(task: Task, steps: Array) -> Array:
+    """The share of the misfit that several steps must gain. A fit with no minimum never ends."""
+    slight = jnp.minimum(_excused(steps, task.dtype), _LEVEL / task.m) / 2
+    return jnp.maximum(slight, task.eps**0.75) if task.is_fit else jnp.asarray(task.eps**0.75)
+
+
+def _excused(steps: ArrayLike, dtype: Any) -> Array:
+    doublings = jnp.clip((jnp.asarray(steps, dtype) - _QUICK) / 2, 0, _LOOSEST)
+    return 2**doublings * jnp.finfo(dtype).eps
 
 
 def is_level(task: Task, slope: Array, extent: Array) -> Array:

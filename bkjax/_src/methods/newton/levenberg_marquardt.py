@@ -27,7 +27,7 @@ from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task, require_chart
 from bkjax._src.verdicts.verdict import answer_of
-from bkjax._src.verdicts.witness import is_level
+from bkjax._src.verdicts.witness import is_level, least_progress
 
 _SMALL = 2**22  # the work of a factorisation that is quicker than iterating
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
@@ -105,7 +105,7 @@ class LevenbergMarquardt(Method):
         proposal = proposal._replace(point=point)
 
         is_hasty = attempt.is_restart | balances  # only a root will do, or a likely minimum
-        has_fallen = trial.has_fallen(_least_fall(task, trial, is_hasty | fit.is_root))
+        has_fallen = trial.has_fallen(_least_fall(task, trial, is_hasty | fit.is_root, index))
         is_accepted = trial.is_accepted(task, proposal, fit, climb)
         shares, is_blinded = _trusted_shares(task, state, norms)
         is_rash = is_accepted & (sums(shares < 1)[0] > 0)
@@ -123,7 +123,9 @@ class LevenbergMarquardt(Method):
         fit = trial.model.settled(task, fit, proposal.terms, is_stationary)
         return _State(
             attempt=attempt,
-            region=choose(restarts, TrustRegion.at(region.trial, region.row_weights.exact), region),
+            region=choose(
+                restarts, TrustRegion.at(region.anchor, region.row_weights.exact), region
+            ),
             scales=jnp.where(is_accepted, scales, state.scales),
             norms=jnp.where(is_accepted, norms, state.norms),
             refusals=state.refusals + (is_rash & is_blinded),
@@ -263,12 +265,11 @@ def _with_signs(
     return point, jnp.where(keeps_signs, jnp.finfo(task.dtype).max, 1)
 
 
-def _least_fall(task: Task, trial: Trial, is_hasty: Array) -> Array:
+def _least_fall(task: Task, trial: Trial, is_hasty: Array, index: Array) -> Array:
     """The share of the residual that counts as progress. A rough loss is not worth exactness."""
     is_rough = trial.model.row_weights.is_rough
-    return jnp.where(
-        is_hasty if is_rough is None else is_hasty | is_rough, _SLOWEST, task.eps**0.75
-    )
+    is_hasty = is_hasty if is_rough is None else is_hasty | is_rough
+    return jnp.where(is_hasty, _SLOWEST, least_progress(task, index))
 
 
 def _has_stalled(task: Task, trial: Trial, proposal: Proposal, region: TrustRegion) -> Array:
