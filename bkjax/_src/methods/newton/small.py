@@ -23,7 +23,9 @@ from bkjax._src.verdicts.verdict import award
 from bkjax._src.verdicts.witness import is_still
 
 _SHORT, _BOUNDED = 2**12, 128  # equations, and unknowns of which most may end on their bounds
-_FIRST_DAMPING, _FACTOR = 1e-2, 10.0  # Marquardt's
+_LIGHT, _FACTOR = 1e-2, 10.0  # Marquardt's first damping, and its change
+_FIRST = 1.0  # ours. Bolder first steps from a rough guess often leave its valley for a worse one
+_FAITHFUL = 0.1  # a model that is this close deserves two changes at once
 _RETREAT = 0.25  # the share of a failed step to try next
 
 
@@ -49,7 +51,7 @@ class SmallFit(Method):
     def init(self, task: Task) -> _State:
         start, zero = first_point(task)[0], jnp.zeros((), task.dtype)
         # Damping would draw many entries off their bounds.
-        damping = zero + _FIRST_DAMPING * (task.n <= FEW)
+        damping = zero + _FIRST * (task.n <= FEW)
         never, running = zero + jnp.inf, jnp.int32(RUNNING)
         presses = jnp.zeros_like(start) if task.coordinates.is_bounded else None
         vectors = start, start, jnp.zeros_like(start)
@@ -72,12 +74,13 @@ class SmallFit(Method):
         quality = jnp.where(state.promise > blur, (state.cost - cost) / state.promise, 1)
         # What is left to gain shows only in a step without damping.
         is_easy = (state.promise * task.equations < cost) & (
-            state.damping < _FIRST_DAMPING / _FACTOR**1.5
+            state.damping < _LIGHT / _FACTOR**1.5
         )
         is_near = (is_easy & (quality > GOOD)) | is_still(state.promise, square, rounding, index)
         is_near &= index > 0
-        damping = jnp.where(quality > GOOD, state.damping / _FACTOR, state.damping)
-        harder = jnp.maximum(_FACTOR * state.damping, _FIRST_DAMPING / _FACTOR)
+        eases = (quality > GOOD).astype(task.dtype) + (abs(quality - 1) < _FAITHFUL)
+        damping = state.damping / _FACTOR ** (eases * (index > 0))
+        harder = jnp.maximum(_FACTOR * state.damping, _LIGHT / _FACTOR)
         damping = jnp.where(is_near, 0, jnp.where(is_accepted & (quality > POOR), damping, harder))
 
         # A change of an entry's own size counts for at least as much as the whole residual.
