@@ -87,3 +87,15 @@ def test_kaczmarz_steps_find_a_flat_picture_from_few_equations():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("level", "weight"), [(3, None), (2000, None), (3000, 0.3)])
+def test_a_table_on_a_high_level_is_completed(level, weight):
+    rng = np.random.default_rng(4)
+    table = level + rng.standard_normal((40, 2)) @ rng.standard_normal((2, 50))
+    is_seen = rng.random(table.shape) < 0.6
+    y = np.float32(is_seen * (table + 0.1 * rng.standard_normal(table.shape)))
+    options = {"mirror": bkjax.LowRank(), "method": bkjax.ProximalGradient(weight)}
+    loss = bkjax.Squared(np.float32(np.where(is_seen, 1, np.inf)))
+    sol = bkjax.solve(lambda x: x - y, 0 * y, loss=loss, **options)
+    assert sol.success and np.std((sol.x - table)[~is_seen]) < 0.12

@@ -133,7 +133,10 @@ def _shrink(z: Array, amount: Array) -> tuple[Array, Array]:
     """z with its singular values shrunk by `amount`, and their sum."""
     left, values, right = _svd(z)
     kept = jnp.maximum(values - amount, 0)
-    return _product(left, kept, right), jnp.sum(kept)
+    # Rounding follows the size of the product, so a slight change is taken off z itself.
+    is_slight = kept[..., :1] > amount
+    product = _product(left, jnp.where(is_slight, -jnp.minimum(values, amount), kept), right)
+    return jnp.where(is_slight[..., None], z, 0) + product, jnp.sum(kept)
 
 
 @_shrink.defjvp
@@ -155,7 +158,7 @@ def _shrink_jvp(primals: Any, tangents: Any) -> Any:
     x_dot = _product(left, ratios, rows) + _product(columns, ratios, right)
     x_dot += dot(dot(left, inside), right) - amount_dot * _product(left, 1 * is_kept, right)
     sum_dot = jnp.sum(jnp.where(is_kept, jnp.linalg.diagonal(core).real - amount_dot, 0))
-    return (_product(left, kept, right), jnp.sum(kept)), (x_dot, sum_dot)
+    return _shrink(z, amount), (x_dot, sum_dot)
 
 
 @jax.custom_jvp

@@ -73,9 +73,7 @@ class SmallFit(Method):
         is_accepted = (cost <= state.cost + blur) & (excess == 0) & (cost + extent < jnp.inf)
         quality = jnp.where(state.promise > blur, (state.cost - cost) / state.promise, 1)
         # What is left to gain shows only in a step without damping.
-        is_easy = (state.promise * task.equations < cost) & (
-            state.damping < _LIGHT / _FACTOR**1.5
-        )
+        is_easy = (state.promise * task.equations < cost) & (state.damping < _LIGHT / _FACTOR**1.5)
         is_near = (is_easy & (quality > GOOD)) | is_still(state.promise, square, rounding, index)
         is_near &= index > 0
         eases = (quality > GOOD).astype(task.dtype) + (abs(quality - 1) < _FAITHFUL)

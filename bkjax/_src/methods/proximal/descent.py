@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.vectors import choose, divide, squares, sums
+from bkjax._src.core.vectors import choose, divide, norms, squares, sums
 from bkjax._src.methods.proximal.objective import Evaluation, Objective, Sample
 
 _MARGIN = 1.1  # over the curvature along the last move, which the next one may exceed
@@ -22,7 +22,7 @@ _ROUNDINGS = 8.0  # in a value or a gradient; changes under that tell nothing of
 _STILL = 2.0  # roundings of x; a step of that length is mostly the error of the gradient
 # Where the penalty is zero, errors are measured by this part of what the loss allows.
 _UNPENALISED = 0.01
-_EXCUSED = 0.1  # the most of an error that may be put down to rounding
+_EXCUSED = 1 / 3  # of an error, at most, is put down to rounding: a tenth of its square
 
 
 class Descent(NamedTuple):
@@ -62,6 +62,11 @@ class Descent(NamedTuple):
         """Unless `may_coast`, the next trial is the prox step itself, with its exact zeros."""
         trial, streak = jnp.where(may_coast, self.trial, self.x), self.streak * may_coast
         return self._replace(trial=trial, streak=streak)
+
+    def calmed(self, is_due: Array) -> "Descent":
+        """Without momentum if the steps are near the rounding, whose errors it would pile up."""
+        move, size = norms(self.x - self.sample.x, self.x)
+        return self.coasting(~is_due | (move > _ROUNDINGS**2 * jnp.finfo(size.dtype).eps * size))
 
     def step(
         self, objective: Objective, seen: Evaluation, weight: Array, metric: Array

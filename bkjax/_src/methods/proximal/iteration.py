@@ -11,7 +11,7 @@ from jax import Array, lax
 from bkjax._src.core.inputs import as_real
 from bkjax._src.core.module import Requirement, shown
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, norm, together
+from bkjax._src.core.vectors import choose, divide, norm, together
 from bkjax._src.core.waits import once
 from bkjax._src.methods.proximal.challenge import challenge
 from bkjax._src.methods.proximal.descent import Descent
@@ -32,6 +32,9 @@ _FIRST, _LATER = 128, 2  # a slow fit is challenged after so many steps, and so 
 _PAUSE = 8  # steps after a challenge that was of no use, and so small a part of the steps so far
 _ALIKE = 0.1  # the share of all columns' squared norms that lies along one direction
 _TURNS_A_STEP = 64  # of challenges, at most, so that `max_steps` bounds the work
+# A penalty that outweighs the misfit this far moves x by too small a part of itself in a step.
+# The weight is then raised by a part of that ratio, and eased back (Hale, Yin and Zhang, 2008).
+_FAINT, _RAISED, _EASING = 1e3, 0.1, 0.93
 _FEWEST, _MOST = 16, 4096  # turns of a challenge. They double while it pays, or nothing else does
 
 
@@ -57,13 +60,14 @@ class _State(NamedTuple):
     weight: Array
     least_scale: Array  # of the loss
     score: Array
+    boost: Array  # of the weight
     plan: _Plan
     status: Array
 
     @classmethod
     def at(cls, descent: Descent, weight: Array) -> "_State":
         plan, running = _Plan.at(jnp.int32(0)), jnp.int32(RUNNING)
-        numbers = weight, jnp.zeros_like(descent.error), descent.error
+        numbers = weight, jnp.zeros_like(descent.error), descent.error, jnp.ones_like(descent.error)
         return cls(descent, descent.x, Scaling.none(descent.x), None, *numbers, plan, running)
 
     @property
@@ -135,7 +139,12 @@ class ProximalGradient(Method):
             state = state._replace(weight=jnp.where(is_fitting, chosen, state.weight))
         has_ended = _is_settled(task, state, index) | descent.is_still
         is_due = index >= jnp.where(has_ended, plan.earliest, plan.latest)
-        is_due &= is_fitting & descent.is_accepted & ~_roughness(Objective(task), index)[0]
+        is_due &= (
+            is_fitting
+            & (state.boost == 1)
+            & descent.is_accepted
+            & ~_roughness(Objective(task), index)[0]
+        )
         is_stale = state.scaling.is_stale(descent.curvature) | (is_fitting & (index == plan.began))
         state = once(is_stale | is_due, lambda it: _rescale(task, it), state)
         state = once(is_due, lambda it: _challenge(task, it, index), state)
@@ -191,14 +200,18 @@ def _fit(task: Task, state: _State, index: Array) -> _State:
     objective, before = Objective(task, state.least_scale), state.descent
     is_rough, is_last_rough = _roughness(objective, index)
     seen = objective.evaluate(before.trial, before.sample.scale, is_rough)
-    descent = before.step(objective, seen, state.weight, state.scaling.metric)
+    boost = jnp.maximum(_EASING * state.boost, 1)
+    descent = before.step(objective, seen, boost * state.weight, state.scaling.metric)
+    ratio = divide(descent.value, descent.sample.misfit**2)
+    is_slow = (index == _FIRST - 1) & (state.plan.began == 0) & (descent.slack > _RTOL)
+    boost = jnp.where(is_slow & (ratio > _FAINT), _RAISED * ratio, boost)
     is_lost = (descent.sample.residual_norm == jnp.inf) | ~jnp.isfinite(descent.curvature)
     is_blind = (index == 0) & ~jnp.any(state.scaling.squares != 0) & (descent.sample.misfit > 0)
     reached = jnp.where(descent.is_accepted, before.x, state.reached)
     state = state._replace(descent=descent.forgetting(is_last_rough), reached=reached)
     status = first_status((is_lost, Status.NON_FINITE), (is_blind, Status.ZERO_GRADIENT))
     score = jnp.full_like(state.score, jnp.inf)
-    return together(state._replace(score=score, status=status), unless=state)
+    return together(state._replace(score=score, boost=boost, status=status), unless=state)
 
 
 def _challenge(task: Task, state: _State, index: Array) -> _State:
@@ -230,7 +243,8 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
         turns=jnp.where(pays | descent.is_still, jnp.minimum(2 * plan.turns, _MOST), plan.turns),
     )
     sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
-    descent = choose(pays | is_fitted, descent._replace(sample=sample).moved(found.x), descent)
+    moved, calmed = descent._replace(sample=sample).moved(found.x), descent.calmed(~found.is_beaten)
+    descent = choose(pays | is_fitted, moved, calmed)
     return together(state._replace(descent=descent, plan=plan, status=status), unless=state)
 
 

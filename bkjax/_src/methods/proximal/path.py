@@ -102,7 +102,7 @@ class Path(NamedTuple):
         """
         lower = _fitted(objective, self.best.folds) / RATIO**2
         is_even = DEVIATION * self.best.scores[1] < _EVEN * self.deviation
-        is_determined = objective.m >= objective.system.unknowns
+        is_determined = jnp.sum(objective.used) >= objective.system.unknowns
         return is_determined & is_even & (lower < _INTERPOLATING * self.deviation)
 
     def least_scale(self, objective: Objective, weight: Array) -> Array:
