@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.vectors import choose, divide, norms, squares, sums
+from bkjax._src.core.vectors import choose, divide, squares, sums
 from bkjax._src.methods.proximal.objective import Evaluation, Objective, Sample
 
 _MARGIN = 1.1  # over the curvature along the last move, which the next one may exceed
@@ -22,7 +22,10 @@ _ROUNDINGS = 8.0  # in a value or a gradient; changes under that tell nothing of
 _STILL = 2.0  # roundings of x; a step of that length is mostly the error of the gradient
 # Where the penalty is zero, errors are measured by this part of what the loss allows.
 _UNPENALISED = 0.01
-_EXCUSED = 1 / 3  # of an error, at most, is put down to rounding: a tenth of its square
+_EXCUSED = 0.1  # the most of an error that may be put down to rounding
+_LONG = 64  # steps of momentum, over which rounding errors mostly cancel
+FAINTEST = 32.0
+"""Roundings of x. An SVD and momentum may leave so many, and a weight must move x by more."""
 
 
 class Descent(NamedTuple):
@@ -63,11 +66,6 @@ class Descent(NamedTuple):
         trial, streak = jnp.where(may_coast, self.trial, self.x), self.streak * may_coast
         return self._replace(trial=trial, streak=streak)
 
-    def calmed(self, is_due: Array) -> "Descent":
-        """Without momentum if the steps are near the rounding, whose errors it would pile up."""
-        move, size = norms(self.x - self.sample.x, self.x)
-        return self.coasting(~is_due | (move > _ROUNDINGS**2 * jnp.finfo(size.dtype).eps * size))
-
     def step(
         self, objective: Objective, seen: Evaluation, weight: Array, metric: Array
     ) -> "Descent":
@@ -92,7 +90,11 @@ class Descent(NamedTuple):
         penalty, rounding = prox.value, objective.eps**2 * size
         value = sample.misfit**2 / 2 + slope + penalty
         pull = objective.penalty.pull(weight, each * (z - prox.x))
-        error = _imbalance(objective, sample, move, pull, each)
+        # Where rounding hides the force, the travel shows it: k steps gather k / 4 times the move.
+        is_hidden = (stride <= FAINTEST**2 * rounding) & (streak >= _LONG)
+        error = _imbalance(
+            objective, sample, jnp.where(is_hidden, 4 / streak * travel, move), pull, each
+        )
         is_root = (sample.misfit**2 <= objective.eps**1.5 * size) & (penalty == 0)
         is_still = (stride <= _STILL**2 * rounding) & (speed <= _ROUNDINGS**4 * rounding)
         pace = jnp.where(is_still, 0, jnp.abs(along))

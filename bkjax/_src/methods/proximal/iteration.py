@@ -243,8 +243,7 @@ def _challenge(task: Task, state: _State, index: Array) -> _State:
         turns=jnp.where(pays | descent.is_still, jnp.minimum(2 * plan.turns, _MOST), plan.turns),
     )
     sample = descent.sample._replace(x=found.x, residual_norm=found.residual_norm)
-    moved, calmed = descent._replace(sample=sample).moved(found.x), descent.calmed(~found.is_beaten)
-    descent = choose(pays | is_fitted, moved, calmed)
+    descent = choose(pays | is_fitted, descent._replace(sample=sample).moved(found.x), descent)
     return together(state._replace(descent=descent, plan=plan, status=status), unless=state)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.vectors import choose, divide, norm
-from bkjax._src.methods.proximal.descent import Descent
+from bkjax._src.methods.proximal.descent import FAINTEST, Descent
 from bkjax._src.methods.proximal.folds import PARTS, deal, fold_count
 from bkjax._src.methods.proximal.objective import Objective
 from bkjax._src.methods.proximal.response import Response
@@ -25,7 +25,6 @@ _FOLLOWING = 0.6  # fitted residuals over held-out ones: an equation half settle
 _LONE = 1.25  # so that an equation can pull half as hard as total variation holds a lone pixel
 _INTERPOLATING = 0.05  # the same ratio, for a fit that removes next to no noise
 _EVEN = 1.5  # the errors of predicting an exact picture gather at its edges, and exceed this
-_ROUNDINGS = 32.0  # of x; a weight that moves it by less in a step cannot be fitted
 _SHARE = 0.65  # of `max_steps`; the rest is for the fit of all equations
 _SLOWEST = 8  # one try may take the steps that are left, divided by this for each weight
 
@@ -206,7 +205,7 @@ class Path(NamedTuple):
 
         strength = penalty.strength(x, divide(score.whole, response.gain))
         rms = lambda part, v: norm(jnp.where(part.is_free, 0, v)) / v.size**0.5
-        faintest = _ROUNDINGS * objective.eps * penalty.each(rms, fold.curvature * metric * x)
+        faintest = FAINTEST * objective.eps * penalty.each(rms, fold.curvature * metric * x)
         is_exact = jnp.all((strength * weight <= faintest) | ~self.is_open)
         is_exact |= score.whole <= self.floor
         if objective.loss.has_scale:  # a fit that follows each equation cannot tell the wrong ones
