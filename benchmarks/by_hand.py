@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import bkjax
-from benchmarks.harness import FIRST_SEED, RELEASE, Report, duration, timed
+from benchmarks.harness import FIRST_SEED, Report, duration, timed
 
 STEPS = 100  # of ABNBK-a
 LAM = 0.1  # of the steps on one equation
@@ -65,7 +65,7 @@ def whole_steps(report: Report) -> None:
         ours, loop, call = fastest(calls, 5 if report.quick else 25).values()
         lines.append([title, duration(loop), duration(ours), f"{ours / loop:.2f}", duration(call)])
     header = [f"{STEPS} steps", "the loop", "`abnbk_a`", "ratio", "a call with no step"]
-    report.table(f"by-hand-{RELEASE}", header, lines)
+    report.table("by-hand", header, lines)
 
 
 def numpy_rows(row: Callable[..., Any], order: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ def row_steps(report: Report) -> None:
             figures = f"{ours[1] / ours[0]:.2f}", "; ".join(f"{r:.2f}" for r in ratios)
             lines.append([title, f"`{type(select).__name__}`", *times, *figures])
     header = ["a step", "", *(f"m = {m:,}" for m in sizes), "ratio", "over NumPy's"]
-    report.table(f"row-steps-{RELEASE}", header, lines)
+    report.table("row-steps", header, lines)
 
 
 if __name__ == "__main__":

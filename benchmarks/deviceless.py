@@ -19,7 +19,7 @@ from jax.experimental import topologies
 
 import bkjax
 from benchmarks import hlo
-from benchmarks.harness import RELEASE, Report, duration
+from benchmarks.harness import Report, duration
 from benchmarks.problems import workloads
 from benchmarks.problems.many_fits import spots
 from bkjax._src.batches import driver, lanes
@@ -176,7 +176,7 @@ def scratch(report: Report) -> None:
         print(name, shares[name], flush=True)
     default, worst = shares.pop("default"), max(shares, key=shares.__getitem__)
     row = [f"JAX {jax.__version__}", f"{default:.3f}", f"{shares[worst]:.3f}, for {worst}"]
-    report.table(f"scratch-{RELEASE}", [f"H100, {title}", "default", "most of any other"], [row])
+    report.table("scratch", [f"H100, {title}", "default", "most of any other"], [row])
 
 
 def contraction(report: Report) -> None:

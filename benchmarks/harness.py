@@ -23,7 +23,6 @@ matplotlib.use("Agg")
 
 ROOT = Path(__file__).parent.parent
 FIRST_SEED = 1000  # lower seeds are for development and tuning
-RELEASE = "jax-{}.{}".format(*jax.__version_info__)  # for tables that the docs show twice
 RECOVERED = 1e-2  # the relative error under which a signal counts as found
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import bkjax
 from benchmarks.baselines import plain
 from benchmarks.harness import (
-    RELEASE,
     Report,
     duration,
     in_new_process,
@@ -74,7 +73,7 @@ def steps(report: Report, m: int, n: int) -> None:
         solve = [spread(nonzeros / n, ".2f"), spread(count, "g")] if count[0] else ["", ""]
         lines.append(line + solve)
     header = [f"({m}, {n})", "a step", "in dense passes", "nonzeros over n", "steps"]
-    report.table(f"step-cost-{RELEASE}", header, lines)
+    report.table("step-cost", header, lines)
 
 
 def spread(values: np.ndarray, style: str) -> str:
@@ -104,7 +103,7 @@ def main() -> None:
         set_up, compiling, memory = in_new_process("benchmarks.step_cost", "first_call", m, n, name)
         lines.append([name, duration(set_up), duration(compiling), f"{memory:.2f}"])
     header = [f"({m}, {n})", "building `Quadratic`", "compiling", "peak memory, in tensors"]
-    report.table(f"first-call-{RELEASE}", header, lines)
+    report.table("step-first-call", header, lines)
 
 
 if __name__ == "__main__":
