@@ -8,6 +8,7 @@ so among columns that are alike, a second search starts with every entry split.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,13 +23,14 @@ from bkjax._src.core.vectors import (
     together,
     vector_of,
 )
-from bkjax._src.core.waits import either, once, until_still
+from bkjax._src.core.waits import either, until_still
 from bkjax._src.methods.newton.sweep import sweep_each, sweep_in, sweep_pair
 
 DEPENDENT = 64
 """A column is taken for a combination of the others if less than this many eps of it is left."""
 _WORTHWHILE = 1e-4  # the share of the square that a move must gain, if it does not lower the cost
-_TWIN = 0.9  # the cosine from which an entry may stand for two others
+TWIN = 0.9
+"""The cosine from which an entry may stand for two others."""
 _MOVES = 4  # at most, for each column
 
 
@@ -40,6 +42,7 @@ class Rules(NamedTuple):
     most: Array  # entries among those
     lookahead: Array  # how many groups to stray from the best subset; 0 is plain descent
     floor: Array  # a square under which nothing more is gained
+    may_split: Array | bool = False
     signs: Array | None = None  # +1 or −1 where a value must have that sign, and else 0
     members: Array | None = None  # whether two columns are in one group
 
@@ -77,37 +80,37 @@ def select(gram: Array, start: Array, shifts: Array, rules: Rules) -> Subset:
     """
     k, zero = start.size, jnp.zeros((), gram.dtype)
     shifts = jnp.pad(jnp.where(start, shifts, 0), (0, len(gram) - k))
-    is_first, cosines = np.arange(len(gram)) == k, gram[:k, :k]
+    is_first, splits = np.arange(len(gram)) == k, rules.may_split & (rules.members is None)
+    twins = lax.cond(splits, _twins, lambda *_: jnp.zeros((k, 2), "int32"), gram, rules.optional)
     gram = sweep_in(gram, start) + jnp.outer(shifts, is_first) + jnp.outer(is_first, shifts)
     best = Subset(jnp.zeros_like(gram[:k, k:]), zero + jnp.inf, zero, jnp.ones_like(gram[k, :k]))
     lowest = jnp.full(k + 1, jnp.inf, gram.dtype)
     first = _State(gram, start, lowest, zero, best, jnp.int32(_MOVES * k))
 
     def search(turn: Array, carry: tuple[_State, Subset]) -> tuple[_State, Subset]:
-        last, found = carry
-        near = rules._replace(lookahead=jnp.where(turn > 0, 1, rules.lookahead))
+        (last, found), is_second = carry, turn > 0
+        places = jnp.where(found.values[:, :1] != 0, twins, k)
+        split = jnp.zeros(k, bool).at[places].set(True, mode="drop") | (start & ~rules.optional)
+        chosen = jnp.where(is_second, split, start)
+        gram = sweep_each(last.gram, (chosen ^ last.chosen) * (1 + last.chosen))
+        # With no record to beat and no room to stray, the second search only descends.
+        records = jnp.where(is_second, -lowest, lowest)
+        near = rules._replace(lookahead=jnp.where(is_second, 1, rules.lookahead))
+        state = first._replace(gram=gram, chosen=chosen, lowest=records, blur=last.blur)
+        end = until_still(lambda it: it.moves > 0, lambda it: together(_step(it, near)), state)
+        return end, choose(~is_second | (end.best.cost < found.cost), end.best, found)
 
-        def split(state: _State) -> _State:
-            chosen = _split(cosines, found.values[:, 0] != 0, rules) | (start & ~rules.optional)
-            gram = sweep_each(last.gram, (chosen ^ last.chosen) * (1 + last.chosen))
-            return first._replace(gram=gram, chosen=chosen, lowest=-lowest, blur=last.blur)
-
-        step = lambda state: together(_step(state, near))
-        end = until_still(lambda state: state.moves > 0, step, once(turn > 0, split, last))
-        return end, choose((turn == 0) | (end.best.cost < found.cost), end.best, found)
-
-    return lax.fori_loop(
-        0, 1 + ((rules.lookahead > 1) & (rules.members is None)), search, (first, best)
-    )[1]
+    return lax.fori_loop(0, 1 + splits, search, (first, best))[1]
 
 
-def _split(cosines: Array, chosen: Array, rules: Rules) -> Array:
-    """With the two most like it in place of each entry that has such twins."""
-    likeness = jnp.where((rules.optional & ~chosen)[None], jnp.abs(cosines), 0)
-    second = lax.top_k(likeness.astype("float32"), min(2, chosen.size))[0][:, -1:]
-    splits = chosen & rules.optional & (second[:, 0] > _TWIN)
-    twins = jnp.any(splits[:, None] & (likeness.astype("float32") >= second), axis=0)
-    return (chosen & ~splits) | twins
+def _twins(gram: Array, optional: Array) -> Array:
+    """For each column, the two that are most like it, or itself if they are not like enough."""
+    k = optional.size
+    own = jnp.arange(k, dtype="int32")[:, None]
+    likeness = jnp.where(optional[None] & (own != own.T), jnp.abs(gram[:k, :k]), 0)
+    nearest = jax.vmap(largest)(likeness)[1]
+    size, second = jax.vmap(largest)(jnp.where(own.T == nearest[:, None], 0, likeness))
+    return jnp.where((optional & (size > TWIN))[:, None], jnp.stack([nearest, second], 1), own)
 
 
 def _step(state: _State, rules: Rules) -> _State:

@@ -256,6 +256,8 @@ def _rules(
         strict = criterion.cost(square, Size(entries, groups))
         return jnp.where(entries > task.cap, jnp.inf, jnp.where(choice.is_strict, strict, generous))
 
-    has_clusters = largest(sums(jnp.abs(cosines) > _ALIKE)[0].astype(task.dtype))[0] > 1  # itself
+    alike, twins = sums(jnp.abs(cosines) > _ALIKE, jnp.abs(cosines) > subsets.TWIN)
+    has_clusters, has_twins = (it > 0 for it in sums(alike > 1, twins > 2))  # with itself
     lookahead = jnp.where(choice.is_strict, jnp.where(has_clusters, _LOOKAHEAD, 1), 0)
-    return subsets.Rules(cost, optional, most, lookahead, criterion.floor, members=members)
+    limits = optional, most, lookahead, criterion.floor, choice.is_strict & has_twins
+    return subsets.Rules(cost, *limits, members=members)
