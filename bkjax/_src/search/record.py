@@ -9,7 +9,7 @@ from jax import Array
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import choose, norm, sums, together
 from bkjax._src.protocol.base import Method, Result
-from bkjax._src.protocol.fit import Fit
+from bkjax._src.protocol.fit import NO_FAULT, Fit
 from bkjax._src.protocol.initial import Attempt, InitialPoint
 from bkjax._src.protocol.task import Task
 from bkjax._src.search.compressible import Shrunk
@@ -68,7 +68,8 @@ class Record(NamedTuple):
         is_strong = score.is_explained | (score.evidence * task.m > min(task.m, _STRONG))
         is_trusted = is_strong | self.is_linear | self.is_confirmed | ~task.is_sparse
         fields |= {"attempt": self.attempts}
-        answer = answer_of(task, fit, is_over & ~self.is_cut_short, is_trusted, **fields)
+        is_over &= ~self.is_cut_short | (fit.fault != NO_FAULT)  # more steps would not pass a NaN
+        answer = answer_of(task, fit, is_over, is_trusted, **fields)
         if self.shrunk is None:
             return answer
         return self.shrunk.or_else(task, self.best, answer, **fields)

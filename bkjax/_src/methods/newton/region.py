@@ -110,9 +110,9 @@ class Trial(NamedTuple):
 
     def noted(self, task: Task, proposal: Proposal, fit: Fit, best: Fit, is_better: Array) -> Fit:
         """The best fit of the run after this trial, with what the run has met on its way."""
-        # A NaN derivative that turned a step back stays on record until a whole step succeeds.
+        # A NaN derivative that turned a step back stays on record until a whole step gains.
         is_barred = (fit.fault != NO_FAULT) & ((fit.residual_norm < jnp.inf) | self.region.is_new)
-        earlier = jnp.where(self.region.retreats, best.fault, NO_FAULT)
+        earlier = jnp.where(is_better & (self.region.retreats == 0), NO_FAULT, best.fault)
         return choose(together(is_better), fit, best)._replace(
             fault=jnp.where(is_barred, fit.fault, earlier),
             is_linear=best.is_linear & self.is_linear(task, proposal),
