@@ -92,9 +92,8 @@ class Descent(NamedTuple):
         pull = objective.penalty.pull(weight, each * (z - prox.x))
         # Where rounding hides the force, the travel shows it: k steps gather k / 4 times the move.
         is_hidden = (stride <= FAINTEST**2 * rounding) & (streak >= _LONG)
-        error = _imbalance(
-            objective, sample, jnp.where(is_hidden, 4 / streak * travel, move), pull, each
-        )
+        drift = jnp.where(is_hidden, 4 / streak * travel, move)
+        error = _imbalance(objective, sample, drift, pull, each)
         is_root = (sample.misfit**2 <= objective.eps**1.5 * size) & (penalty == 0)
         is_still = (stride <= _STILL**2 * rounding) & (speed <= _ROUNDINGS**4 * rounding)
         pace = jnp.where(is_still, 0, jnp.abs(along))

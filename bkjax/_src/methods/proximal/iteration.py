@@ -139,12 +139,8 @@ class ProximalGradient(Method):
             state = state._replace(weight=jnp.where(is_fitting, chosen, state.weight))
         has_ended = _is_settled(task, state, index) | descent.is_still
         is_due = index >= jnp.where(has_ended, plan.earliest, plan.latest)
-        is_due &= (
-            is_fitting
-            & (state.boost == 1)
-            & descent.is_accepted
-            & ~_roughness(Objective(task), index)[0]
-        )
+        is_final = (state.boost == 1) & ~_roughness(Objective(task), index)[0]  # the objective
+        is_due &= is_fitting & is_final & descent.is_accepted
         is_stale = state.scaling.is_stale(descent.curvature) | (is_fitting & (index == plan.began))
         state = once(is_stale | is_due, lambda it: _rescale(task, it), state)
         state = once(is_due, lambda it: _challenge(task, it, index), state)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.status import RUNNING, Status
 from bkjax._src.core.vectors import choose, divide, norm, sums
+from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.sampled.reading import Reading, Site
 from bkjax._src.methods.sampled.tally import Tally
 from bkjax._src.mirrors.chart import chart_of
@@ -30,7 +31,7 @@ _ENOUGH, _MOST = 1e-7, 32
 # linear, or the step is no small part of x, many such gains can follow each other. Exact steps must
 # then go on until those die away.
 _HARMLESS, _STRICT = 0.25, 1e-4
-_SMALL = 0.03  # the part of x
+_SMALL = 0.03  # of x; the error of a linear model is then a thousandth
 _HALVINGS = 8  # of a step that does not lower the misfit
 _STEPS_A_PASS = 8  # of `max_steps`, so that these passes take at most four times what sampling may
 _ROOT_STEPS = 4  # for small equations, whose fall the rounding of the large ones hides
@@ -141,10 +142,8 @@ class Newton(NamedTuple):
             halvings=jnp.int32(0),
         )
         # Up to the first bound that it meets, the step is still the model's.
-        taken = jnp.where(
-            self._is_held(task), 1, divide(self._trial(task) - self.point, self.change)
-        )
-        share = jnp.min(jnp.where((taken > 0) & (taken < 1 / 2), taken * (1 + 8 * task.eps), 1 / 2))
+        taken = divide(self._trial(task) - self.point, self.change) * ~self._is_held(task)
+        share = jnp.min(jnp.where((taken > 0) & (taken < 0.5), taken * (1 + BLUR * task.eps), 0.5))
         back = self._replace(change=share * self.change, halvings=self.halvings + 1)
         status = first_status((~is_better & (self.halvings >= _HALVINGS), Status.STALLED))
         return choose(is_better, forward, back), status
@@ -166,14 +165,9 @@ class Newton(NamedTuple):
         is_held = ~task.support(self.point) | (not can_move)
         held, free = sums(is_held & (search.scales > 0), ~is_held & (search.scales > 0))
         extent = norm(divide(self.sizes, deviation) * self.point)
-        is_strict = (self.is_curved | (step.gain > (_SMALL * extent) ** 2)) & (
-            search.turn.turns < _MOST
-        )
-        allowed = (
-            jnp.where(is_strict, _STRICT, _HARMLESS) * free
-            + held
-            + DEVIATIONS * jnp.sqrt(2.0 * held)
-        )
+        is_strict = self.is_curved | (step.gain > (_SMALL * extent) ** 2)
+        harmless = jnp.where(is_strict & (search.turn.turns < _MOST), _STRICT, _HARMLESS)
+        allowed = harmless * free + held + DEVIATIONS * jnp.sqrt(2.0 * held)
         rounding = witness.rounding_error(self.point, divide(self.sizes, deviation) ** 2)
         is_beaten = witness.is_beaten(step.gain, step.single - luck, 1.0, allowed, rounding, 1.0)
         is_beaten |= (here.misfit <= tolerance) & (not task.is_fit) & (self.steps < _ROOT_STEPS)
