@@ -50,8 +50,9 @@ class SmallFit(Method):
 
     def init(self, task: Task) -> _State:
         start, zero = first_point(task)[0], jnp.zeros((), task.dtype)
-        # Damping would draw many entries off their bounds.
-        damping = zero + _FIRST * (task.n <= FEW)
+        # Damping would draw many entries off their bounds, and keep a few from adapting in time.
+        first = _LIGHT / _FACTOR * (task.n <= FEW) if task.coordinates.is_bounded else _FIRST
+        damping = zero + first
         never, running = zero + jnp.inf, jnp.int32(RUNNING)
         presses = jnp.zeros_like(start) if task.coordinates.is_bounded else None
         vectors = start, start, jnp.zeros_like(start)
@@ -76,7 +77,8 @@ class SmallFit(Method):
         is_easy = (state.promise * task.equations < cost) & (state.damping < _LIGHT / _FACTOR**1.5)
         is_near = (is_easy & (quality > GOOD)) | is_still(state.promise, square, rounding, index)
         is_near &= index > 0
-        eases = (quality > GOOD).astype(task.dtype) + (abs(quality - 1) < _FAITHFUL)
+        is_faithful = (abs(quality - 1) < _FAITHFUL) & (state.damping > _LIGHT)
+        eases = (quality > GOOD).astype(task.dtype) + is_faithful
         damping = state.damping / _FACTOR ** (eases * (index > 0))
         harder = jnp.maximum(_FACTOR * state.damping, _LIGHT / _FACTOR)
         damping = jnp.where(is_near, 0, jnp.where(is_accepted & (quality > POOR), damping, harder))
