@@ -100,6 +100,8 @@ class LowRank(Mirror):
 class _Nuclear(ByProx):
     """It takes one SVD for a step, and each array has its own step size."""
 
+    is_nuclear = True
+
     def __init__(self, mirror: LowRank, layout: Layout) -> None:
         self.mirror, self.layout = mirror, layout
 

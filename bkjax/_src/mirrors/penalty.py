@@ -39,6 +39,7 @@ class Penalty:
 
     is_free: Any = False  # the unknowns on which R does not depend, so that they may have any unit
     is_separable = False  # R ties no entry to another
+    is_nuclear = False  # R is the sum of singular values
     has_weight = True  # False if the type alone says that R is only a constraint
 
     @property

@@ -233,8 +233,11 @@ class Path(NamedTuple):
     def _has_unseen_part(self, objective: Objective) -> Array:
         """Whether some part has an entry for each equation, which no other equation tells of.
 
-        Held-out equations cannot judge its weight, so the weights keep their textbook ratios.
+        Beside a part of low rank, which can take over such entries unnoticed, the weights keep the
+        ratio of principal component pursuit (Candès, Li, Ma and Wright, 2011).
         """
+        if not any(part.is_nuclear for part in objective.penalty.parts):
+            return jnp.array(False)
 
         def is_unseen(part: Penalty, gradient: Array, pulls: Array) -> Array:
             share = jnp.mean((gradient == 0) & (pulls != 0))
