@@ -182,3 +182,15 @@ class Cube(bkjax.Mirror):
 def test_refusals_name_the_path(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         denoise(1.0, **options)
+
+
+@pytest.mark.slow
+def test_a_moving_object_is_parted_from_its_background():
+    rng = np.random.default_rng(3)
+    background = np.outer(rng.uniform(1, 2, 120), 1 + 0.1 * np.sin(np.arange(40)))
+    moving = 1.5 * (abs(np.arange(120)[:, None] - 3 * np.arange(40)) < 4)
+    y = np.float32(background + moving + 0.02 * rng.standard_normal(moving.shape))
+    mirror = {"still": bkjax.LowRank(), "moving": bkjax.Sparse()}
+    start = dict.fromkeys(mirror, 0 * y)
+    sol = bkjax.solve(lambda x: x["still"] + x["moving"] - y, start, mirror=mirror)
+    assert sol.success and bkjax.relative_error(sol.x["moving"], moving) < 0.1

@@ -99,3 +99,21 @@ def test_a_simplex_with_a_loss_gives_the_constrained_fit():
         cost = lambda f, y=y: np.sum(F(f, y) ** 2) / 1e6
         best = minimize(cost, np.float64(start), tol=1e-14, **on_simplex).x
         assert sol.success and np.allclose(sol.x, best, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_spot_fitted_to_noise_alone_ends_no_worse_than_it_has_been():
+    """Such a fit may have no minimum, and leaps where the spot has faded."""
+    grid = np.mgrid[:7, :7].reshape(2, -1).astype("f4")
+
+    def F(p, frame):
+        squares = (grid[0] - p[1]) ** 2 + (grid[1] - p[2]) ** 2
+        return p[0] / p[3] ** 2 * jnp.exp(-squares / (2 * p[3] ** 2)) + p[4] - frame
+
+    start, method = np.float32([3, 3, 3, 1.2, 8]), bkjax.LevenbergMarquardt()
+    for frame in np.float32(np.random.default_rng(2).normal(8, 3, (300, 49))):
+        sol = bkjax.solve(
+            F, start, args=(frame,), loss=bkjax.Squared(), method=method, history=True
+        )
+        least = np.nanmin(sol.history.residual_norm)
+        assert not sol.success or sol.residual_norm**2 < least**2 * (1 + 0.5 / 49)

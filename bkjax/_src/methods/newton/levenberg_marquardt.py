@@ -27,7 +27,7 @@ from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task, require_chart
 from bkjax._src.verdicts.verdict import answer_of
-from bkjax._src.verdicts.witness import is_level, least_progress
+from bkjax._src.verdicts.witness import HARMLESS, is_level, least_progress
 
 _SMALL = 2**22  # the work of a factorisation that is quicker than iterating
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
@@ -119,13 +119,12 @@ class LevenbergMarquardt(Method):
         # A stall may be due to a small radius or to stale scales, so begin afresh to confirm it.
         has_gained = state.has_gained | (is_accepted & has_fallen & ~trial.region.is_new)
         restarts = together(is_stalled & has_gained & ~is_hasty)
+        origin = jnp.where(_has_strayed(task, fit, state.best), state.best.point, region.anchor)
         is_stationary = is_stalled & ~has_gained & is_level(task, proposal.slope, proposal.extent)
         fit = trial.model.settled(task, fit, proposal.terms, is_stationary)
         return _State(
             attempt=attempt,
-            region=choose(
-                restarts, TrustRegion.at(region.anchor, region.row_weights.exact), region
-            ),
+            region=choose(restarts, TrustRegion.at(origin, region.row_weights.exact), region),
             scales=jnp.where(is_accepted, scales, state.scales),
             norms=jnp.where(is_accepted, norms, state.norms),
             refusals=state.refusals + (is_rash & is_blinded),
@@ -277,6 +276,12 @@ def _has_stalled(task: Task, trial: Trial, proposal: Proposal, region: TrustRegi
     is_growing = region.step_norm > _GROWTH**0.5 * trial.region.step_norm
     is_idle = (trial.is_still(task, proposal) & ~is_growing) | (region.misses >= PATIENCE)
     return is_idle & region.row_weights.is_annealed
+
+
+def _has_strayed(task: Task, fit: Fit, best: Fit) -> Array | bool:
+    """Whether steps that were let climb have ended above the best fit, as on a plateau."""
+    is_comparable = task.is_fit and not task.loss.has_scale
+    return is_comparable and fit.misfit > (1 + HARMLESS / task.m) * best.misfit
 
 
 def _has_settled(task: Task, proposal: Proposal, region: TrustRegion, drops: Array) -> Array:
