@@ -85,7 +85,10 @@ def test_with_log_odds_float32_fits_labels_that_are_confidently_wrong(in_blocks)
     X = rng.standard_normal((4000, 20))
     labels = rng.random(4000) < special.expit(12 * X[:, 0] - X[:, 1])
     labels[np.argsort(X[:, 0])[:4]] = True
-    best = LogisticRegression(C=1e12, fit_intercept=False, tol=1e-10).fit(X, labels).coef_[0]
+    best = np.zeros(20)
+    for _ in range(30):
+        slope = X.T @ (special.expit(X @ best) - labels)
+        best -= np.linalg.solve(X.T * stats.logistic.pdf(X @ best) @ X, slope)
     errors = np.diag(np.linalg.inv(X.T * stats.logistic.pdf(X @ best) @ X)) ** 0.5
     X, labels = np.float32(X).reshape(40, 100, 20), labels.reshape(40, 100)
     F = bkjax.Blocks(lambda w, X: X @ w, X) if in_blocks else lambda w: X @ w
