@@ -69,7 +69,7 @@ def test_impossible_counts_are_refused(counts, trials, message):
 def test_log_odds_give_the_deviance_and_its_slope_however_unlikely(counts, trials):
     odds = np.array([-200, -30, -12, -4, -0.3, 1, 5, 30, 200.0])
     loss = bkjax.Binomial(counts, trials, logits=True).for_equations(lambda v, _: np.float64(v))
-    residual, slope = jax.jvp(loss.link, [odds], [np.ones(9)])
+    residual, slope = jax.jvp(loss.values_to_residual, [odds], [np.ones(9)])
     best = special.xlogy(counts, counts / trials) + special.xlog1py(
         trials - counts, -counts / trials
     )

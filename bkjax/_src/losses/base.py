@@ -35,7 +35,7 @@ class Loss(Module):
         raise NotImplementedError(f"{type(self).__name__} must define __call__(residual)")
 
     @property
-    def link(self) -> Callable[[Array], Array] | None:
+    def values_to_residual(self) -> Callable[[Array], Array] | None:
         """The map from each value of F to its residual, or None if F returns the residuals."""
         return None
 

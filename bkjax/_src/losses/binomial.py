@@ -87,7 +87,7 @@ class _OfLogits(Loss):
     is_calibrated = True
 
     @property
-    def link(self) -> Callable[[Array], Array]:
+    def values_to_residual(self) -> Callable[[Array], Array]:
         return self._residual
 
     def _residual(self, values: Array) -> Array:

@@ -133,7 +133,10 @@ class _Nuclear(ByProx):
 @jax.custom_jvp
 def _shrink(z: Array, amount: Array) -> tuple[Array, Array]:
     """z with its singular values shrunk by `amount`, and their sum."""
-    left, values, right = _svd(z)
+    return _shrink_by(z, amount, *_svd(z))
+
+
+def _shrink_by(z: Array, amount: Array, left: Array, values: Array, right: Array) -> Any:
     kept = jnp.maximum(values - amount, 0)
     # Rounding follows the size of the product, so a slight change is taken off z itself.
     is_slight = kept[..., :1] > amount
@@ -160,7 +163,7 @@ def _shrink_jvp(primals: Any, tangents: Any) -> Any:
     x_dot = _product(left, ratios, rows) + _product(columns, ratios, right)
     x_dot += dot(dot(left, inside), right) - amount_dot * _product(left, 1 * is_kept, right)
     sum_dot = jnp.sum(jnp.where(is_kept, jnp.linalg.diagonal(core).real - amount_dot, 0))
-    return _shrink(z, amount), (x_dot, sum_dot)
+    return _shrink_by(z, amount, left, values, right), (x_dot, sum_dot)
 
 
 @jax.custom_jvp

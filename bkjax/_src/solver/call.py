@@ -93,8 +93,10 @@ class Call(Module):
         # A sum of 1 is one more equation.
         if loss is not None and stop.max_nonzeros is None and system.equations + 1 >= layout.size:
             mirror = as_constraints(mirror)
+        if loss is not None:
+            system = system.using(loss.used_equations(), loss.values_to_residual)
         return Task(
-            system=system if loss is None else system.using(loss.used_equations(), loss.link),
+            system=system,
             mirror=mirror,
             key=typed_key(self.key),
             given_x0=x0,

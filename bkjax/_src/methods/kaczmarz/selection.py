@@ -175,7 +175,7 @@ class Capped(Selection):
         theta = one_number(self.theta, "theta")
         slopes = jacobian.row_norms(jnp.ones(residual.size, bool))
         distances = divide(jnp.abs(residual), slopes)
-        farthest, mean = jnp.max(jnp.abs(distances)), divide(*norms(residual, slopes))
+        farthest, mean = jnp.max(distances), divide(*norms(residual, slopes))
         # The mean may pass the largest by rounding, or through an equation that has no gradient.
         share = jnp.minimum(theta + (1 - theta) * jnp.fmin(mean / farthest, 1) ** 2, 1)
         return distances >= jnp.sqrt(share) * farthest

@@ -139,7 +139,7 @@ class Reader:
             return Reading(lengths[0], lengths[1], scale(jacobian.rmatvec(slopes)), jnp.min(faults))
 
         if loss is None or not jnp.ndim(used := loss.used_equations()):
-            return evaluate(system.using(True, loss and loss.link))
+            return evaluate(system.using(True, loss and loss.values_to_residual))
         # Keeping the NaN of ignored equations out of the gradient takes two more products.
         careful = functools.partial(evaluate, system.using(used))
         return lax.cond(jnp.all(used), functools.partial(evaluate, system), careful)
