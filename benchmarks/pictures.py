@@ -1,7 +1,8 @@
 """Pictures with no weight to tune: their quality, the time beside imaging libraries, and growth.
 
 The peers need an older JAX. Install scico, pyproximal and sigpy in an environment of their own, and
-name its interpreter in PEERS_PYTHON. PARTS may list some of the functions that `main` runs.
+name its interpreter in PEERS_PYTHON; --quick leaves them out. PARTS may list some of the functions
+that `main` runs.
 """
 
 import functools
@@ -171,7 +172,8 @@ def speed(report: Report) -> None:
             solve(mirror=VARIATION, max_steps=1)
             times["bkjax, with SciPy's matrix"] = [..., timed(solve, mirror=VARIATION)[1]]
         shown = lambda t, limit=limit: "" if t is ... else duration(t or limit)
-        for name, pair in (times | race(scan, weight, goals, limit)).items():
+        times |= {} if report.quick else race(scan, weight, goals, limit)
+        for name, pair in times.items():
             rows.append([kind, name, *("over " * (t is None) + shown(t) for t in pair)])
         given = f"{duration(ours[1])} ({sol.steps}, {harness.tally([sol.status])})"
         found = f"{duration(choosing)} ({chosen.steps}, {harness.tally([chosen.status])})"

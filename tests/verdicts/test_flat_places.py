@@ -117,3 +117,44 @@ def test_a_spot_fitted_to_noise_alone_ends_no_worse_than_it_has_been():
         )
         least = np.nanmin(sol.history.residual_norm)
         assert not sol.success or sol.residual_norm**2 < least**2 * (1 + 0.5 / 49)
+
+
+T = np.linspace(0, 1, 64, dtype="f4")
+
+
+def misses(curve, truths, start, low=-np.inf, method=None):
+    """How many fits are no success, or are worse than the minimum next to the truth."""
+    rng = np.random.default_rng(5)
+    data = np.float32([curve(p, np) + 0.02 * rng.standard_normal(T.size) for p in truths])
+    mirror = bkjax.Euclidean() if low == -np.inf else bkjax.Box(low, np.inf)
+    options = {"x0": np.float32(start), "loss": bkjax.Squared(), "mirror": mirror, "method": method}
+    fits = bkjax.solve_many(lambda y: lambda p: curve(p, jnp) - y, data, **options)
+    pairs = zip(truths, data, strict=True)
+    least = [2 * least_squares(lambda p, y=y: curve(p, np) - y, p).cost for p, y in pairs]
+    return np.sum(~fits.success | (fits.residual_norm**2 > 1.02 * np.array(least)))
+
+
+@pytest.mark.parametrize("low", [-np.inf, 0])
+def test_twins_are_parted(low):
+    decays = lambda p, xp: p[0] * xp.exp(-p[1] * T) + p[2] * xp.exp(-p[3] * T)
+    truths = np.random.default_rng(0).uniform([1.5, 0.6, 0.5, 25], [2, 1.1, 1, 40], (100, 4))
+    assert misses(decays, truths, [1, 1, 1, 1], low) == 0
+
+
+def test_an_edge_that_steps_push_out_of_view_is_looked_for_again():
+    edge = lambda p, xp: p[0] / (1 + xp.exp(p[1] * (p[2] - T))) + p[3]
+    truths = np.random.default_rng(1).uniform([-3, 20, 0.1, 0], [-1, 60, 0.9, 1], (60, 4))
+    assert misses(edge, truths, [1, 60, 0.5, 0]) == 0
+
+
+@pytest.mark.parametrize("method", [None, bkjax.LevenbergMarquardt()], ids=["default", "named"])
+def test_a_phase_keeps_its_digits_from_a_faint_start(method):
+    wave = lambda p, xp: p[0] * xp.cos(9 * T + p[1]) + p[2] * T
+    truths = np.random.default_rng(2).uniform([1, -3, -1], [3, 3, 1], (30, 3))
+    assert misses(wave, truths, [1e-7, 0.2, 0], method=method) == 0
+
+
+def test_a_bound_at_which_j_is_not_finite_turns_the_step_back():
+    line = lambda p, xp: p[0] / (1 + ((T - p[1]) / p[2]) ** 2) + p[3]
+    truths = np.random.default_rng(3).uniform([1, 0.45, 0.01, 0], [2, 0.55, 0.03, 1], (30, 4))
+    assert misses(line, truths, [1, 0.5, 0.2, 0.1], 0, bkjax.LevenbergMarquardt()) == 0

@@ -38,6 +38,7 @@ class Fit(NamedTuple):
     share: Array | None  # of `data` that the free entries leave, if there may be any
     feeling: Array | None  # the equations that feel x here, if they are counted
     is_stationary: Array
+    is_flat: Array  # steps are blind to some change of x
     is_linear: Array  # F has kept to its linear models so far
     is_well_conditioned: Array  # no column of the support is much like a combination of the others
     is_compressible: Array  # many of its entries barely stand out from the residual
@@ -52,7 +53,7 @@ class Fit(NamedTuple):
         share = zero + 1 if task.may_have_free_entries else None
         feeling = jnp.int32(task.m) if task.m < task.n or task.is_fit else None
         counts = EffectiveEquations.whole(task), share, feeling
-        return cls(point, residual, *measures, fault, *counts, no, no, no, no)
+        return cls(point, residual, *measures, fault, *counts, no, no, no, no, no)
 
     @property
     def is_root(self) -> Array:

@@ -34,11 +34,9 @@ class InitialPoint(NamedTuple):
         """F is evaluated only at the user's start and next to it, unless `visits_origin`."""
         space, (start, is_given) = task.coordinates, first_point(task)
         initial = cls.blank(task)._replace(start=start, is_given=is_given)
-        if not has_reference(task):
-            return initial
         is_origin = ~is_given | visits_origin
         base = jnp.where(is_origin, space.origin, start)
-        if task.is_fit or not task.has_start:
+        if not task.has_start:
             return initial.with_origin(space.residual(base), is_origin)
         # Where F is wild, its Jacobian overstates its terms, and a difference does not.
         step = task.eps ** (1 / 3)
@@ -80,11 +78,6 @@ class Attempt(NamedTuple):
     def of(cls, task: Task) -> "Attempt":
         """The one that the task belongs to, or else the only one."""
         return task.attempt or cls.first(task, InitialPoint.of(task))
-
-
-def has_reference(task: Task) -> bool:
-    """A fit of every entry has no use for one."""
-    return task.may_be_sparse or not task.is_fit
 
 
 def first_point(task: Task) -> tuple[Array, Array]:

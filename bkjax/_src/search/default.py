@@ -35,7 +35,7 @@ from bkjax._src.search.shortcuts import DenseShortcut, SmallShortcut, SparseShor
 from bkjax._src.search.starts.basis_pursuit import basis_pursuit
 from bkjax._src.search.starts.ill_posed import if_ill_posed
 from bkjax._src.search.starts.least_median import least_median
-from bkjax._src.search.starts.points import dense, telling
+from bkjax._src.search.starts.points import dense, resumed, telling
 from bkjax._src.verdicts.criterion import Score, Scored
 from bkjax._src.verdicts.verdict import award
 
@@ -108,7 +108,7 @@ class KaczmarzNewton(Composite):
 
         # No zeros are asked for, or the start has few: fit every entry, from the start.
         if task.may_start_dense:
-            s.attempt(newton, s.record.point, when=s.best.starts_dense)
+            s.attempt(newton, resumed, when=s.best.starts_dense)
             if not task.is_fit:  # once more, with other weights for the rows or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
                 wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}

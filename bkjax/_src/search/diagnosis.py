@@ -16,9 +16,9 @@ from bkjax._src.search.compressible import is_picture, may_shrink
 from bkjax._src.search.record import Record
 from bkjax._src.search.starts.basis_pursuit import is_pursuit_possible, may_be_linear
 from bkjax._src.verdicts import criterion
+from bkjax._src.verdicts.flatness import MANY
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
-_MANY = 256  # unknowns: from here on they are likely a picture or a field, and not parameters
 _EXACT = 1e-3  # of the data: a forecast this small shows equations that hold but for the penalty
 _MISJUDGED = 2.0  # a stated noise may be too small by this factor, and the fit still be right
 
@@ -50,7 +50,7 @@ class Traits:
             is_robust=task.loss.has_scale,
             is_small=is_small(task),
             is_picture=may_shrink(task) and is_picture(task),
-            may_be_ill_posed=task.has_noise and not task.is_fit and _MANY <= task.n > task.m / TALL,
+            may_be_ill_posed=task.has_noise and not task.is_fit and MANY <= task.n > task.m / TALL,
             may_be_linear=may_be_linear(task),
             may_be_sparse=task.may_be_sparse,
             may_shrink=may_shrink(task),
@@ -191,4 +191,5 @@ def _has_failed(task: Task, record: Record, wants_root: Array, wants_zeros: Arra
     # A NaN at the user's own start is for the user to hear of.
     is_barred = (fit.fault != NO_FAULT) & initial.is_given & jnp.all(fit.point == initial.start)
     is_bad = exceeds_noise(task, fit.misfit) | is_poor | is_stuck
+    is_bad |= fit.is_flat & ~record.is_linear & ~record.best.leaves_nothing
     return ~task.is_sparse & is_bad & ~is_barred & ~fit.is_root

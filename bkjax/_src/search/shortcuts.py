@@ -50,8 +50,9 @@ class SmallShortcut(SmallFit):
         return state._replace(status=jnp.where(task.is_sparse, int(Status.STALLED), state.status))
 
     def answer(self, task: Task, state: Any) -> Result:
+        result = super().answer(task, state)
         goes_on = diagnosis.exceeds_noise(task, jnp.sqrt(state.cost)) | ~state.done
-        return _unless(goes_on, super().answer(task, state))
+        return _unless(goes_on | result.fit.is_flat, result)
 
 
 class DenseShortcut(LevenbergMarquardt):
@@ -69,6 +70,7 @@ class DenseShortcut(LevenbergMarquardt):
         goes_on = (task.is_sparse & ~is_near & ~is_found) | diagnosis.exceeds_noise(
             task, fit.misfit
         )
+        goes_on |= fit.is_flat
         goes_on |= is_near & diagnosis.has_crossed_zero(fit, initial)
         is_solved = fit.is_root | (fit.is_stationary & task.is_fit)
         return _unless(goes_on | ~is_solved, super().answer(task, state))

@@ -26,23 +26,25 @@ from bkjax._src.protocol.coordinates import matrix_of
 from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task, require_chart
+from bkjax._src.verdicts.flatness import Columns
 from bkjax._src.verdicts.verdict import answer_of
 from bkjax._src.verdicts.witness import HARMLESS, is_level, least_progress
 
+_LEAST_UNIT = 0.1  # of the residual: what a change of an entry by its own size counts for
 _SMALL = 2**22  # the work of a factorisation that is quicker than iterating
 _SLOWEST = 0.01  # a fall by this share within the patience is no way to a root in 1000 steps
 _EXACT = 1e-3  # a model that is this close has not been tested yet by the length of the step
 _GROWTH, _LEAP = 2.0, 10.0  # so the radius then grows by the second factor, and not the first
-# The first radius, in sizes of x. A fit is safer near its start, as in SciPy's trf; for a root
-# under balanced rows, Newton's whole step is worth trying, as in MINPACK.
-_NEAR, _FAR = 1.0, 100.0
+# The first radius, in sizes of x. A bolder one often takes a fit from its valley to a worse one.
+# For a root under balanced rows, Newton's whole step is worth trying, as in MINPACK.
+_NEAR, _FAR = 0.1, 100.0
 
 
 class _State(NamedTuple):
     attempt: Attempt
     region: TrustRegion
     scales: Array  # the largest norm that each column has had, beside the residual's
-    norms: Array  # of the columns at the last accepted point, in a fit
+    columns: Columns  # at the last accepted point
     refusals: Array  # of steps that put an entry on its bound, and so blinded F to another
     peaks: Array  # the largest size that each entry has had
     has_gained: Array  # since it last began afresh
@@ -85,7 +87,7 @@ class LevenbergMarquardt(Method):
             attempt,
             region,
             zeros,
-            zeros,
+            Columns.none(zeros),
             jnp.int32(0),
             zeros,
             yes,
@@ -98,7 +100,7 @@ class LevenbergMarquardt(Method):
         attempt = state.attempt
         balances = balances_rows(task) if attempt.balances is None else attempt.balances
         trial = _evaluate(task, state, balances)
-        proposal, scales, norms = _propose(task, state, trial, balances)
+        proposal, scales, columns = _propose(task, state, trial, balances)
         fit = trial.model.fit(task, attempt, proposal.terms)
         point, peaks, drops = _with_zeros(task, state.peaks, proposal, fit, scales)
         point, climb = _with_signs(task, attempt.keeps_signs, fit.point, proposal.point, point)
@@ -107,7 +109,7 @@ class LevenbergMarquardt(Method):
         is_hasty = attempt.is_restart | balances  # only a root will do, or a likely minimum
         has_fallen = trial.has_fallen(_least_fall(task, trial, is_hasty | fit.is_root, index))
         is_accepted = trial.is_accepted(task, proposal, fit, climb)
-        shares, is_blinded = _trusted_shares(task, state, norms)
+        shares, is_blinded = _trusted_shares(task, state, columns.norms)
         is_rash = is_accepted & (sums(shares < 1)[0] > 0)
         is_accepted, has_fallen, fit = together((is_accepted & ~is_rash, has_fallen, fit))
         region = trial.next_region(proposal, is_accepted, has_fallen)
@@ -122,11 +124,12 @@ class LevenbergMarquardt(Method):
         origin = jnp.where(_has_strayed(task, fit, state.best), state.best.point, region.anchor)
         is_stationary = is_stalled & ~has_gained & is_level(task, proposal.slope, proposal.extent)
         fit = trial.model.settled(task, fit, proposal.terms, is_stationary)
+        fit = fit._replace(is_flat=columns.are_flat(task, fit.point, trial.model.unit))
         return _State(
             attempt=attempt,
             region=choose(restarts, TrustRegion.at(origin, region.row_weights.exact), region),
             scales=jnp.where(is_accepted, scales, state.scales),
-            norms=jnp.where(is_accepted, norms, state.norms),
+            columns=choose(is_accepted, columns, state.columns),
             refusals=state.refusals + (is_rash & is_blinded),
             peaks=jnp.where(is_accepted, peaks, 0),  # so that no entry is taken for zero twice
             has_gained=has_gained & ~restarts,
@@ -171,8 +174,8 @@ def _evaluate(task: Task, state: _State, balances: Any) -> Trial:
 
 def _propose(
     task: Task, state: _State, trial: Trial, balances: Any
-) -> tuple[Proposal, Array, Array]:
-    """The step from the trial point, the scales that it was measured in, and the columns' norms."""
+) -> tuple[Proposal, Array, Columns]:
+    """The step from the trial point, the scales that it was measured in, and J's columns there."""
     region, model, quality = trial.region, trial.model, trial.quality
     _, jacobian = model.gauged(task)
     norms = jacobian.column_sizes()
@@ -180,6 +183,9 @@ def _propose(
     # feel from running off (Moré, 1978).
     forgets = region.is_new | balances | (task.loss.as_factors() is None)
     scales = units = jnp.maximum(norms, jnp.where(forgets, 0, state.scales))
+    if task.is_fit:  # even after a fresh beginning
+        least = jnp.fmin(_LEAST_UNIT / jnp.abs(model.point), state.columns.most)
+        units = jnp.where(scales == 0, 0, jnp.maximum(scales, least))
     if task.n > task.m:  # with more unknowns than equations, equal scales give the shortest step
         count, total = sums(scales > 0, scales)
         units = jnp.where(count > task.m, total / count, scales)
@@ -193,21 +199,23 @@ def _propose(
     radius = jnp.where(region.is_new | (radius == 0), first, radius)
     is_careful = ~state.has_gained | (task.m <= task.n)
     solve = _solver(task, trial, jacobian, radius, extent, is_careful)
-    return least_squares.step_on(task, model, True, units, norms, solve), scales, norms * model.unit
+    pull = lambda values: model.jacobian.rmatvec(model.factors * values)
+    columns = state.columns.after(task, norms * model.unit, pull, model.unit)
+    return least_squares.step_on(task, model, True, units, norms, solve), scales, columns
 
 
 def _trusted_shares(task: Task, state: _State, norms: Array) -> tuple[Array, Array]:
     """The share of each entry's last move that a fit may keep, and whether a bound is the cause."""
-    region, no = state.region, jnp.array(False)
+    region, before, no = state.region, state.columns.norms, jnp.array(False)
     if not task.is_fit:
         return jnp.ones_like(norms), no
-    reach = overreach(region.trial - region.anchor, state.norms, norms, region.length)
+    reach = overreach(region.trial - region.anchor, before, norms, region.length)
     shares = 1 / jnp.fmax(reach, 1) ** 2
     if not task.coordinates.is_bounded:
         return shares, no
     low, high = task.coordinates.bounds
     has_landed = ((region.trial <= low) | (region.trial >= high)) & (region.trial != region.anchor)
-    is_blinded = jnp.any((norms == 0) & (state.norms > 0)) & (state.refusals < PRESSES)
+    is_blinded = jnp.any((norms == 0) & (before > 0)) & (state.refusals < PRESSES)
     return jnp.where(is_blinded & has_landed, 1 - LEFT, shares), is_blinded
 
 

@@ -11,7 +11,7 @@ from bkjax._src.losses.base import Loss
 from bkjax._src.methods.newton.scale import Scale
 from bkjax._src.problems.jacobian import Jacobian
 from bkjax._src.protocol.fit import NO_FAULT, EffectiveEquations, Fit
-from bkjax._src.protocol.initial import Attempt, has_reference
+from bkjax._src.protocol.initial import Attempt
 from bkjax._src.protocol.task import Task
 from bkjax._src.verdicts.verdict import at_minimum, measure
 
@@ -110,13 +110,8 @@ class LinearModel(NamedTuple):
     ) -> "LinearModel":
         loss, initial = task.loss, attempt.initial
         estimate = lambda: residual - jacobian.matvec(point)
-        known = lambda: initial.reference
-        if has_reference(task):
-            data = either(
-                initial.has_origin, known, estimate, task.m * task.n * task.dtype.itemsize
-            )
-        else:
-            data = estimate()
+        cost = task.m * task.n * task.dtype.itemsize
+        data = either(initial.has_origin, lambda: initial.reference, estimate, cost)
         row_weights = row_weights.rescaled(task, point, residual, data)
         factors, weighted = (
             row_weights.factors(loss, residual),
@@ -144,8 +139,8 @@ class LinearModel(NamedTuple):
         """The point, measured by the true loss and the rows that the attempt was given."""
         initial, row_weights = attempt.initial, self.row_weights.exact._replace(rows=attempt.rows)
         estimate = jnp.where(initial.has_origin, jnp.inf, norm(self.data))
-        reference = initial.reference if has_reference(task) else jnp.zeros_like(terms)
-        fit = measure(task, (self.point, self.residual, self.jacobian), terms, reference, estimate)
+        at = self.point, self.residual, self.jacobian
+        fit = measure(task, at, terms, initial.reference, estimate)
         is_bad, first = largest(jnp.where(jnp.isfinite(self.residual + terms), 0.0, 1.0))
         return fit._replace(
             misfit=row_weights.misfit(task.loss, self.residual),

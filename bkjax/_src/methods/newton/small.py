@@ -17,8 +17,10 @@ from bkjax._src.methods.newton.region import GOOD, POOR, overreach
 from bkjax._src.methods.newton.small_step import FEW, small_step
 from bkjax._src.protocol.base import Method, Result
 from bkjax._src.protocol.coordinates import matrix_of
+from bkjax._src.protocol.fit import Fit
 from bkjax._src.protocol.initial import first_point
 from bkjax._src.protocol.task import Task
+from bkjax._src.verdicts.flatness import Columns
 from bkjax._src.verdicts.verdict import award
 from bkjax._src.verdicts.witness import is_still
 
@@ -32,9 +34,10 @@ _RETREAT = 0.25  # the share of a failed step to try next
 class _State(NamedTuple):
     trial: Array
     point: Array  # the last that was accepted
-    norms: Array  # of the columns there
+    columns: Columns  # there
     presses: Any  # for `small_step`, if there are bounds
     cost: Array
+    size: Array  # at the start: the cost, and the squares of F's terms
     promise: Array  # the fall of the cost that the model predicts for the trial
     damping: Array
     lengths: Any  # for a history: ‖F‖ at the point, and at the latest trial
@@ -50,14 +53,14 @@ class SmallFit(Method):
 
     def init(self, task: Task) -> _State:
         start, zero = first_point(task)[0], jnp.zeros((), task.dtype)
-        # Damping would draw many entries off their bounds, and keep a few from adapting in time.
-        first = _LIGHT / _FACTOR * (task.n <= FEW) if task.coordinates.is_bounded else _FIRST
-        damping = zero + first
+        # Among many entries that start on their bounds, damping would draw too many off them.
+        is_free = (task.n <= FEW) | jnp.all(start != task.coordinates.origin)
+        damping = zero + _FIRST * is_free
         never, running = zero + jnp.inf, jnp.int32(RUNNING)
         presses = jnp.zeros_like(start) if task.coordinates.is_bounded else None
-        vectors = start, start, jnp.zeros_like(start)
+        vectors = start, start, Columns.none(start)
         lengths = (never, never) if task.is_recorded else None
-        return _State(*vectors, presses, never, zero, damping, lengths, running)
+        return _State(*vectors, presses, never, zero, zero, damping, lengths, running)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         space, x, loss = task.coordinates, state.trial, task.loss
@@ -67,9 +70,11 @@ class SmallFit(Method):
         totals, cost = jnp.sum(rows**2, axis=1), jnp.sum(loss(residual))
         norms, square = jnp.sqrt(totals[:-1]), totals[-1]
 
-        reach = overreach(x - state.point, state.norms, norms, jnp.sqrt(state.cost))
-        extent, excess, blind = sums((norms * x) ** 2, reach > 1, ~(norms > 0))
-        rounding = (BLUR * task.eps) ** 2 * extent
+        reach = overreach(x - state.point, state.columns.norms, norms, jnp.sqrt(state.cost))
+        extent, excess = sums((norms * x) ** 2, reach > 1)
+        # An entry that has run off until it lost its digits is no excuse.
+        size = jnp.where(index == 0, cost + extent, state.size)
+        rounding = (BLUR * task.eps) ** 2 * jnp.minimum(extent, size / task.eps**0.5)
         blur = 2 * jnp.sqrt(rounding * square) + BLUR * task.eps * cost
         is_accepted = (cost <= state.cost + blur) & (excess == 0) & (cost + extent < jnp.inf)
         quality = jnp.where(state.promise > blur, (state.cost - cost) / state.promise, 1)
@@ -93,16 +98,19 @@ class SmallFit(Method):
             & is_still(gain, jnp.minimum(square, cost), rounding, index)
         )
         is_lost = jnp.where(is_accepted, ~(gain < jnp.inf), index == 0)
-        is_minimum = has_ended & (blind == 0) & (rounding > jnp.finfo(task.dtype).tiny)
+        is_minimum = has_ended & (rounding > jnp.finfo(task.dtype).tiny)
         status = award((has_ended | is_lost, Status.STALLED), is_minimum=is_minimum)
         back = (x - state.point) * jnp.where(excess > 0, 1 / jnp.maximum(reach, 1) ** 2, _RETREAT)
+        pull = lambda values: jnp.sum(rows[:-1] * values[None], axis=1)
+        columns = state.columns.after(task, norms, pull, jnp.sqrt(cost))
         keep = functools.partial(choose, is_accepted)
         return _State(
             trial=keep(ahead, state.point + back),
             point=keep(x, state.point),
-            norms=keep(norms, state.norms),
+            columns=keep(columns, state.columns),
             presses=keep(presses, state.presses),
             cost=keep(cost, state.cost),
+            size=size,
             promise=keep(gain, _RETREAT * state.promise),
             damping=damping,
             lengths=state.lengths and (keep(norm(residual), state.lengths[0]), norm(residual)),
@@ -110,10 +118,17 @@ class SmallFit(Method):
         )
 
     def answer(self, task: Task, state: _State) -> Result:
-        x = task.coordinates.decode(state.point)
-        length, latest = state.lengths or (jnp.sqrt(state.cost), None)  # a `Call` measures it again
-        measures = length, jnp.zeros_like(state.cost), jnp.int32(task.m), state.status
-        return Result(x, task.mirror.dual(x), *measures, latest_norm=latest)
+        space, misfit = task.coordinates, jnp.sqrt(state.cost)
+        x, residual = space.decode(state.point), space.residual(state.point)
+        length, latest = state.lengths or (misfit, None)  # a `Call` measures it again
+        fit = Fit.none(task, state.point)._replace(
+            residual=residual,
+            residual_norm=length,
+            is_stationary=state.status == int(Status.FITTED),
+            is_flat=state.columns.are_flat(task, state.point, misfit),
+        )
+        measures = length, fit.tolerance, jnp.int32(task.m), state.status
+        return Result(x, task.mirror.dual(x), *measures, latest_norm=latest, fit=fit)
 
 
 def is_tiny(task: Task) -> bool:

@@ -11,6 +11,11 @@ from bkjax._src.search.starts.base import SPIKE, Restart, Start, draw, draw_shar
 from bkjax._src.verdicts.criterion import most_entries
 
 
+def resumed(task: Task, record: Record) -> Start:
+    """Where the shortcut ended, unless no step could leave that place."""
+    return Start(jnp.where(record.best.fit.is_flat, record.initial.start, record.point))
+
+
 def telling(task: Task, record: Record) -> Start:
     """The first start if it says anything of a dense solution, and else the best point."""
     is_own = not offers_starts(task) and task.m >= task.n
