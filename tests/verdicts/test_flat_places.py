@@ -134,11 +134,17 @@ def misses(curve, truths, start, low=-np.inf, method=None):
     return np.sum(~fits.success | (fits.residual_norm**2 > 1.02 * np.array(least)))
 
 
-@pytest.mark.parametrize("low", [-np.inf, 0])
-def test_twins_are_parted(low):
-    decays = lambda p, xp: p[0] * xp.exp(-p[1] * T) + p[2] * xp.exp(-p[3] * T)
-    truths = np.random.default_rng(0).uniform([1.5, 0.6, 0.5, 25], [2, 1.1, 1, 40], (100, 4))
-    assert misses(decays, truths, [1, 1, 1, 1], low) == 0
+def test_twins_are_parted():
+    """Each start is a saddle: the best single decay, shared equally between two."""
+    one = lambda p, xp=jnp: p[0] * xp.exp(-p[1] * T)
+    truths = np.random.default_rng(0).uniform([1, 0.5, 0.5, 15], [2, 2, 1, 40], (60, 4))
+    data = np.float32([one(p[:2], np) + one(p[2:], np) for p in truths])
+    data += 0.01 * np.random.default_rng(1).standard_normal(data.shape, "f4")
+    halves = [least_squares(lambda p, y=y: 2 * one(p, np) - y, [1, 1]).x for y in data]
+    make = lambda it: (lambda p: one(p[:2]) + one(p[2:]) - it[0], {"x0": jnp.tile(it[1], 2)})
+    options = {"loss": bkjax.Squared(), "mirror": bkjax.Euclidean()}
+    fits = bkjax.solve_many(make, (data, np.float32(halves)), **options)
+    assert fits.success.all() and np.mean(fits.residual_norm < 0.013 * T.size**0.5) > 0.95
 
 
 def test_an_edge_that_steps_push_out_of_view_is_looked_for_again():
@@ -158,3 +164,11 @@ def test_a_bound_at_which_j_is_not_finite_turns_the_step_back():
     line = lambda p, xp: p[0] / (1 + ((T - p[1]) / p[2]) ** 2) + p[3]
     truths = np.random.default_rng(3).uniform([1, 0.45, 0.01, 0], [2, 0.55, 0.03, 1], (30, 4))
     assert misses(line, truths, [1, 0.5, 0.2, 0.1], 0, bkjax.LevenbergMarquardt()) == 0
+
+
+def test_an_entry_that_f_never_feels_keeps_its_start():
+    data = np.float32(2 * np.exp(-3 * T) + 0.02 * np.random.default_rng(4).normal(size=(20, 64)))
+    make = lambda y: lambda p: p[0] * jnp.exp(-p[1] * T) - y
+    options = {"x0": np.float32([1, 1, 7]), "loss": bkjax.Squared(), "mirror": bkjax.Euclidean()}
+    fits = bkjax.solve_many(make, data, **options)
+    assert fits.success.all() and np.allclose(fits.x, [2, 3, 7], rtol=0.05)

@@ -185,11 +185,10 @@ def _has_failed(task: Task, record: Record, wants_root: Array, wants_zeros: Arra
         is_exact = fit.is_at_rounding & (fit.is_identified(task) | wants_root)
         is_good = fit.is_solved | is_exact | score.is_explained
         return ~is_good & ~(score.is_convincing & wants_zeros) & (task.cap >= task.n)
-    # A fit of every entry has failed if it has not converged, or leaves far more than noise.
+    # A fit of every entry has failed if it is unfinished or flat, or leaves far more than noise.
     is_poor = task.loss.has_scale & ~score.is_convincing & ~score.is_explained
-    is_stuck = ~fit.is_stationary & ~record.best.leaves_nothing
+    is_stuck = (~fit.is_stationary | fit.is_flat) & ~record.best.leaves_nothing
     # A NaN at the user's own start is for the user to hear of.
     is_barred = (fit.fault != NO_FAULT) & initial.is_given & jnp.all(fit.point == initial.start)
     is_bad = exceeds_noise(task, fit.misfit) | is_poor | is_stuck
-    is_bad |= fit.is_flat & ~record.is_linear & ~record.best.leaves_nothing
     return ~task.is_sparse & is_bad & ~is_barred & ~fit.is_root

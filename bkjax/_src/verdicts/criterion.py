@@ -227,7 +227,9 @@ class Scored(NamedTuple):
         """Roots rank by their nonzeros, and above other fits, which rank by their cost."""
         ranks = self._rank(task, earlier), earlier._rank(task, self)
         is_sparser = self.fit.entries(task) <= earlier.fit.entries(task)
-        wins_tie = jnp.where(ranks[0] > 1, is_sparser, self._price < earlier._price)
+        # An entry that F never feels should keep the user's value, and not get a random start's.
+        margin = TIE * (self.fit.is_flat & earlier.fit.is_flat & earlier.fit.is_stationary)
+        wins_tie = jnp.where(ranks[0] > 1, is_sparser, self._price + margin < earlier._price)
         wins = jnp.where(ranks[0] == ranks[1], wins_tie, ranks[0] > ranks[1])
         return (self.score.cost < jnp.inf) & (wins | (earlier.score.cost == jnp.inf))
 

@@ -1,7 +1,8 @@
 """Whether a fit is stationary only because steps are blind to some change of x.
 
 F may have ceased to feel an entry, such as the place of a peak whose height has gone to 0. Or two
-components are twins, which every step moves alike. Another start may well do better then.
+components are twins, which every step moves alike, or which cancel.
+Another start may well do better then.
 """
 
 from collections.abc import Callable
@@ -46,7 +47,7 @@ class Columns(NamedTuple):
         (low, high), shares = task.coordinates.bounds, self.norms / misfit
         is_noise = shares * jnp.abs(x) * task.m**0.5 < DEVIATIONS  # in standard errors from 0
         has_faded = (shares <= _FADED * self.most) & is_noise & (low < high)
-        alike = lambda v: jnp.abs(v[:, None] - v[None]) < _ALIKE * jnp.abs(v)[None]
+        alike = lambda v: abs(abs(v[:, None]) - abs(v[None])) < _ALIKE * abs(v[None])
         are_twins = alike(x) & alike(self.norms) & alike(self.marks) & ~jnp.eye(task.n, dtype=bool)
         return jnp.any((are_twins & ((low < x) & (x < high))[None]) | has_faded[None])
 
