@@ -7,10 +7,12 @@ size, which take turns. ROWS may be a regular expression for the names of the pr
 import collections
 import functools
 import itertools
+import multiprocessing
 import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -102,16 +104,22 @@ def judged(program: Program, seeds: Sequence[int]) -> Iterator[tuple[str, str]]:
         yield "false successes" if faults else "true successes", f"{label}: {gains}"
 
 
+def _outcomes(program: Program, count: int) -> tuple[Program, list[tuple[str, str]]]:
+    jax.clear_caches()
+    return program, list(judged(program, range(FIRST_SEED, FIRST_SEED + count)))
+
+
 def rows(quick: bool) -> list[list[Any]]:
-    """The counts for each loss, mirror and form."""
+    """The counts for each loss, mirror and form. Nothing is timed, so each core takes a share."""
     counts: Any = collections.defaultdict(collections.Counter)
     chosen = [it for it in programs() if re.search(os.getenv("ROWS", ""), str(it))]
-    for program in chosen[:: 23 if quick else 1]:
-        for kind, remark in judged(program, range(FIRST_SEED, FIRST_SEED + (1 if quick else 2))):
-            for name in *program[:3], "all":
-                counts[name][kind] += 1
-            if kind in ("false successes", "failures"):
-                print(f"{kind}: {program}, {remark}", flush=True)
-        jax.clear_caches()
+    each = functools.partial(_outcomes, count=1 if quick else 2)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for program, outcomes in pool.map(each, chosen[:: 23 if quick else 1]):
+            for kind, remark in outcomes:
+                for name in *program[:3], "all":
+                    counts[name][kind] += 1
+                if kind in ("false successes", "failures"):
+                    print(f"{kind}: {program}, {remark}", flush=True)
     names = [it for it in (*LOSSES, *combinations.priors(6), *FORMS, "all") if it in counts]
     return [[name, counts[name].total(), *(counts[name][it] for it in KINDS)] for name in names]
