@@ -20,6 +20,7 @@ from bkjax._src.verdicts.flatness import MANY
 
 _FEW = 8  # unknowns: among so few, the number of zeros in a start says nothing
 _EXACT = 1e-3  # of the data: a forecast this small shows equations that hold but for the penalty
+_SUSPECT = 2.0  # deviations of a correlation, which chance reaches in one fit of twenty
 _MISJUDGED = 2.0  # a stated noise may be too small by this factor, and the fit still be right
 
 
@@ -111,7 +112,7 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
     has_rivals = (is_exact & has_few_zeros(task, fit.point)) | is_open
     weighted = task.loss.weights(fit.residual / fit.loss_scale) * fit.residual
     is_correlated = task.m >= task.n and criterion.is_correlated(weighted)
-    has_failed = _has_failed(task, record, wants_root, wants_zeros)
+    has_failed = _has_failed(task, record, weighted, wants_root, wants_zeros)
     is_roomy = is_in_doubt & ~best.leaves_nothing & ~is_enough & (task.cap >= task.n)
     diagnosis = Diagnosis(
         is_sparse=task.is_sparse,
@@ -179,15 +180,19 @@ def _is_shrunk(task: Task, record: Record) -> tuple[Array, Array]:
     return is_chosen & shrunk.fit.is_compressible & ~is_exact, is_stalled
 
 
-def _has_failed(task: Task, record: Record, wants_root: Array, wants_zeros: Array) -> Array:
+def _has_failed(
+    task: Task, record: Record, weighted: Array, wants_root: Array, wants_zeros: Array
+) -> Array:
     (fit, score), initial = record.best, record.initial
     if not task.is_fit:
         is_exact = fit.is_at_rounding & (fit.is_identified(task) | wants_root)
         is_good = fit.is_solved | is_exact | score.is_explained
         return ~is_good & ~(score.is_convincing & wants_zeros) & (task.cap >= task.n)
-    # A fit of every entry has failed if it is unfinished or flat, or leaves far more than noise.
+    # A fit of every entry has failed if it has not converged, or leaves far more than noise.
     is_poor = task.loss.has_scale & ~score.is_convincing & ~score.is_explained
-    is_stuck = (~fit.is_stationary | fit.is_flat) & ~record.best.leaves_nothing
+    # A frame that holds nothing gives a flat fit too, but that one leaves only noise.
+    has_missed = fit.is_flat & criterion.is_correlated(weighted, _SUSPECT)
+    is_stuck = (~fit.is_stationary | has_missed) & ~record.best.leaves_nothing
     # A NaN at the user's own start is for the user to hear of.
     is_barred = (fit.fault != NO_FAULT) & initial.is_given & jnp.all(fit.point == initial.start)
     is_bad = exceeds_noise(task, fit.misfit) | is_poor | is_stuck

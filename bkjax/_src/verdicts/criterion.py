@@ -196,12 +196,11 @@ def is_even(values: Array) -> Array:
     return kurtosis(values) <= _HEAVIEST_TAILS
 
 
-def is_correlated(residual: Array) -> Array:
-    """Whether the residuals of neighbouring equations are."""
+def is_correlated(residual: Array, deviations: float = 2 * DEVIATIONS) -> Array:
+    """Whether the residuals of neighbouring equations are. Fitted entries leave some of that."""
     unit = divide(residual, norm(residual))
     (lagged,) = sums(unit * jnp.roll(unit, 1))
-    # The entries that were fitted leave some correlation, so this allows twice what chance does.
-    return jnp.abs(lagged) > 2 * DEVIATIONS / residual.size**0.5
+    return jnp.abs(lagged) > deviations / residual.size**0.5
 
 
 class Scored(NamedTuple):
