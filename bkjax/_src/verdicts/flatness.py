@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bkjax._src.core.probes import hash_uniform
 from bkjax._src.protocol.fit import DEVIATIONS
 from bkjax._src.protocol.task import Task
 
@@ -25,7 +24,7 @@ class Columns(NamedTuple):
     """What is known of the columns of the weighted Jacobian, along a run."""
 
     norms: Array  # at the latest point
-    marks: Array  # their products with one fixed vector, which tell them apart
+    marks: Array  # their products with a ramp, which tell them apart
     most: Array  # the largest that each norm has been, over the misfit
 
     @classmethod
@@ -38,7 +37,7 @@ class Columns(NamedTuple):
         """At a new point, where `pull` multiplies by the transpose."""
         if not _applies(task):
             return self._replace(norms=norms)
-        marks = pull(hash_uniform((task.m,), task.dtype))
+        marks = pull(jnp.arange(task.m, dtype=task.dtype) - (task.m - 1) / 2)
         return Columns(norms, marks, jnp.fmax(norms / misfit, self.most))
 
     def are_flat(self, task: Task, x: Array, misfit: Array) -> Array:
