@@ -29,6 +29,7 @@ INTERNAL = {
     },
     bkjax.ProximalGradient: {"chooses"},
     bkjax.Mirror: {"as_penalty"},
+    bkjax.Loss: {"beyond_reach", "values_to_residual"},
 }
 
 

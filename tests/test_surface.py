@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from bkjax import __version__
 from tests.surface import FOLDER, surface
 
 RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in FOLDER.glob("*.json")}
@@ -47,7 +48,7 @@ def signature_breaks(old, new):
             yield f"{name} is new and has no default"
 
 
-@pytest.mark.parametrize("release", sorted({"0.4.0", *RELEASES}))
+@pytest.mark.parametrize("release", sorted({"0.4.0", __version__, *RELEASES}))
 def test_no_release_is_broken(release):
     assert len(RELEASES[release]) > 200
     assert list(breaks(RELEASES[release], NOW)) == []
