@@ -1,7 +1,7 @@
 """Compile for an H100 and an A100 with no device, and report what would run there.
 
-Nothing is run or autotuned. It needs the `cuda` extra. PARTS may list some of H100, A100,
-contraction and scratch.
+Nothing is run or autotuned. It needs the `cuda` extra. PARTS may list some of H100, A100
+and contraction.
 """
 
 import functools
@@ -166,19 +166,6 @@ def table(report: Report, label: str) -> None:
     report.table(f"deviceless-{label}", [label, "method", *header], rows)
 
 
-def scratch(report: Report) -> None:
-    """The one figure that a release of JAX is most likely to spoil."""
-    title, kind = next(iter(workloads.kinds(report.quick).items()))
-    data, shares = jax.eval_shape(kind.make, jax.random.key(0)), {}
-    for name in kind.methods:
-        solve = functools.partial(kind.solve, method=workloads.METHODS[name])
-        shares[name] = compile_for(CARDS["H100"], solve, data).scratch
-        print(name, shares[name], flush=True)
-    default, worst = shares.pop("default"), max(shares, key=shares.__getitem__)
-    row = [f"JAX {jax.__version__}", f"{default:.3f}", f"{shares[worst]:.3f}, for {worst}"]
-    report.table("scratch", [f"H100, {title}", "default", "most of any other"], [row])
-
-
 def contraction(report: Report) -> None:
     """The bytes that one turn of its loop moves, and so all turns for a tenth of x."""
     rows = []
@@ -202,7 +189,7 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     report = Report(__doc__)
     parts = {label: functools.partial(table, label=label) for label in CARDS}
-    for name, part in {"contraction": contraction, "scratch": scratch, **parts}.items():
+    for name, part in {"contraction": contraction, **parts}.items():
         if name in os.getenv("PARTS", name):
             part(report)
 
