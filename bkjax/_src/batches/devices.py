@@ -26,7 +26,7 @@ def on_each_device(function: Callable[..., Any]) -> Any:
         return on_device(batch, common, given, state)
 
     program.__name__ = function.__name__
-    return jax.jit(program, static_argnums=4, donate_argnums=3)
+    return jax.jit(program, static_argnums=4, donate_argnums=3, keep_unused=True)
 
 
 def shared_out(batch: Batch, tree: Any) -> Any:

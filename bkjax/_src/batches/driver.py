@@ -25,6 +25,7 @@ _TINY_LANES = 128  # on a CPU, which then stay in its cache
 _MOST_LANES = 2**16  # enough to fill an accelerator
 _POOL = 2**14  # items, which hide the cost of a call and of the last few in their lanes
 _CHEAP, _AMPLE = 2**24, 2**28  # bytes of a pool: too few to matter, and enough for a CPU's search
+_BULKY = 2**22  # bytes of an item that a CPU takes longer to copy than Python to make a call
 _COPIES = SHRINK + 4  # of a lane's data: those that wait in the pool, and its own while it works
 _GRACE = 64  # steps, for which a first attempt is not worth compiling narrower lanes
 
@@ -57,25 +58,17 @@ class Driver:
     def __init__(
         self, batch: Batch, count: int, read: Any, score: Score, then: Any, placement: Placement
     ) -> None:
-        self._batch, self._count, self._items, self._score, self._then = (
-            batch,
-            count,
-            read,
-            score,
-            then,
-        )
+        self._batch, self._count, self._items = batch, count, read
+        self._score, self._then = score, then
         self._common, self._own = _common(batch), None
-        is_cpu = (
-            platform() if batch.mesh is None else batch.mesh.devices.flat[0].platform
-        ) == "cpu"
+        kind = platform() if batch.mesh is None else batch.mesh.devices.flat[0].platform
+        is_cpu = self._is_cpu = kind == "cpu"
         in_turn = placement.schedule == "map" or (placement.schedule == "auto" and is_cpu)
         is_tiny = in_turn and placement.schedule == "auto" and batch.anatomy.is_tiny
         share, each = math.ceil(count / batch.devices), max(batch.anatomy.own_bytes, 1)
         rounded = SHRINK ** math.ceil(math.log(share, SHRINK))  # so that like counts share programs
-        ample = _CHEAP if in_turn and not batch.anatomy.is_composite else _AMPLE
-        memory = int(
-            placement.memory or (ample if in_turn or is_cpu else _half_of_free(batch.mesh))
-        )
+        free = _AMPLE if in_turn or is_cpu else _half_of_free(batch.mesh)
+        memory = int(placement.memory or free)
         if in_turn:
             self._width = _TINY_LANES if is_tiny else 1
         else:
@@ -88,6 +81,10 @@ class Driver:
         is_counted = not in_turn and placement.batch_size is None
         while True:
             most = min(max(_POOL, SHRINK * self._width), max(rounded, _CHEAP // each))
+            if is_cpu and each >= _BULKY:
+                most = self._width
+            elif is_cpu and not batch.anatomy.is_composite:  # so that the pool stays in the cache
+                most = min(most, max(_CHEAP // each, SHRINK * self._width))
             size = max(min(most, memory // (each * (1 if in_turn else 2))), self._width)
             self._lanes = Lanes(batch, size, memory if is_counted else None)
             if not is_counted or self._width == 1:
@@ -148,7 +145,11 @@ class Driver:
         items = jax.tree.map(lambda leaf: leaf[order], self._items(numbers, length))
         if self._own is None:
             self._own = blank(batch, _own.eval_shape(batch), size)
-        return dealt, (batch, (), shared_out(batch, (items, dealt >= 0)), self._own, (self._width,))
+        # On a CPU, a `make` that is fused with the update of the pool gets only one core.
+        width = (
+            1 if self._is_cpu and size > self._width and not batch.anatomy.is_tiny else self._width
+        )
+        return dealt, (batch, (), shared_out(batch, (items, dealt >= 0)), self._own, (width,))
 
 
 def collected(parts: Any, count: int) -> dict[str, Any]:
@@ -200,10 +201,13 @@ def _common(batch: Batch) -> Leaves:
 def _fill(batch: Batch, _: Any, given: tuple[Any, Array], own: Leaves, width: int) -> Leaves:
     """Make the wanted items, which come first."""
     items, is_wanted = given
+    drawn = lambda items: side_by_side(lambda item: batch.draw(item).own, (items,))
+    if width == len(is_wanted):  # straight into the pool, where a loop would copy them
+        return drawn(items)
 
     def block(number: Array, own: Leaves) -> Leaves:
         some = jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, number * width, width), items)
-        new = side_by_side(lambda item: batch.draw(item).own, (some,))
+        new = drawn(some)
         return {i: lax.dynamic_update_slice_in_dim(own[i], new[i], number * width, 0) for i in own}
 
     return lax.fori_loop(0, (jnp.sum(is_wanted) + width - 1) // width, block, own)

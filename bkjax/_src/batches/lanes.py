@@ -65,8 +65,7 @@ class Lanes:
 
     def __init__(self, batch: Batch, size: int, memory: int | None) -> None:
         self.batch, self.size, self._memory = batch, size, memory
-        self._paces: dict[Any, Pace] = {}
-        self._widest: dict[Any, int] = {}
+        self._plans: dict[Any, tuple[Any, int, Pace]] = {}
         # Processes that share each solve must take the same steps, whatever their clocks say.
         is_local = all(getattr(v, "is_fully_addressable", True) for v in jax.tree.leaves(batch))
         self._learns = is_local or batch.mesh is not None
@@ -79,15 +78,17 @@ class Lanes:
         `args` have a first axis of items. The lanes are as many as the items fill, up to `width`,
         and narrow as they empty. With `grace`, they first go on for so many steps.
         """
-        batch, kind = self.batch, (work, jax.tree.structure(args))
+        batch, (leaves, structure) = self.batch, jax.tree.flatten(args)
+        kind = work, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
         waiting = is_wanted.reshape(batch.devices, -1).sum(axis=1)
         given = pool.own, *shared_out(batch, (args, is_wanted))
-        like = _shapes.eval_shape(batch, pool.common, given[:2], work=work)
-        width = self._width_within_memory(kind, pool, given, like, width)
+        if kind not in self._plans:
+            self._plans[kind] = self._planned(work, pool, given, width)
+        like, widest, pace = self._plans[kind]
+        width = min(width, widest)
         while not grace and width > max(waiting.max(), 1):
             width = max(width // SHRINK, 1)
         state, steps = self._blank(like, width), 0
-        pace = self._paces.setdefault(kind, Pace(width * batch.anatomy.data_bytes))
         while True:
             limits = shared_out(batch, np.array([pace.steps, grace] * batch.devices, np.int32))
             began = time.perf_counter()
@@ -109,17 +110,18 @@ class Lanes:
         places, runs = blank(batch, (number, like[0]), width)
         return _State(places, runs, blank(batch, like[1], self.size), blank(batch, number, 3))
 
-    def _width_within_memory(self, kind: Any, pool: Pool, given: Any, like: Any, width: int) -> int:
-        """Only the compiler knows what a job needs on the way."""
-        while self._memory is not None and width > 1 and kind not in self._widest:
+    def _planned(self, work: Work, pool: Pool, given: Any, width: int) -> tuple[Any, int, Pace]:
+        """A job's shapes, width and pace. Only the compiler knows what it needs on the way."""
+        like = _shapes.eval_shape(self.batch, pool.common, given[:2], work=work)
+        while self._memory is not None and width > 1:
             limits = shared_out(self.batch, np.zeros(2 * self.batch.devices, np.int32))
-            arguments = pool.common, (*given, limits), self._blank(like, width), (kind[0],)
+            arguments = pool.common, (*given, limits), self._blank(like, width), (work,)
             used = bytes_used(advance_lanes.lower(self.batch, *arguments))
             room = self._memory - size_in_bytes(pool.own) // self.batch.devices
             if used <= room:
                 break
             width = max(int(_MARGIN * width * room / used), 1)
-        return self._widest.setdefault(kind, width)
+        return like, width, Pace(width * self.batch.anatomy.data_bytes)
 
 
 def bytes_used(lowered: Any) -> int:
@@ -162,11 +164,15 @@ def advance_lanes(batch: Batch, common: Leaves, given: Any, state: _State, work:
 
     def turn(state: _State) -> _State:
         counts, is_free = _Counts(*state.counts), ~state.runs.is_running
-        ranks = counts.taken + jnp.cumsum(is_free, dtype="int32") - 1
-        is_new = is_free & (ranks < total)
+        if width == size:  # each item has a lane of its own, so its data need no copy
+            is_new, waiting = is_wanted & (counts.taken == 0), jnp.arange(size, dtype="int32")
+        else:
+            ranks = counts.taken + jnp.cumsum(is_free, dtype="int32") - 1
+            is_new, waiting = is_free & (ranks < total), queue[ranks]
         taken = counts.taken + jnp.sum(is_new, dtype="int32")
-        places = jnp.where(is_new, queue[ranks], jnp.where(is_free, size, state.places))
-        each = jax.tree.map(lambda v: v.at[places].get(mode="clip"), inputs), state.runs, is_new
+        places = jnp.where(is_new, waiting, jnp.where(is_free, size, state.places))
+        take = lambda v: v if width == size else v.at[places].get(mode="clip")
+        each = jax.tree.map(take, inputs), state.runs, is_new
         (runs, results), steps = side_by_side(lane, each, limit - counts.steps, taken == total)
         results = jax.tree.map(
             lambda v, new: v.at[places].set(new, mode="drop"), state.results, results
