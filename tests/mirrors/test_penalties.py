@@ -197,7 +197,40 @@ def test_a_users_prox_serves_the_default_and_kaczmarz_steps():
     assert_allclose(steps[0].x, steps[1].x, atol=1e-4)
 
 
+class Near(bkjax.Mirror):
+    """The distance of each entry from the interval `centre` ± `slack`."""
+
+    centre: float
+    slack: float
+
+    def penalty(self, x):
+        return jnp.sum(jnp.maximum(jnp.abs(x - self.centre) - self.slack, 0))
+
+    def prox(self, z, amount):
+        offset = z - self.centre
+        kept = jnp.minimum(abs(offset), jnp.maximum(abs(offset) - amount, self.slack))
+        return self.centre + jnp.sign(offset) * kept
+
+
 @pytest.mark.slow
+@pytest.mark.parametrize(("centre", "slack"), [(0.0, 0.0), (-3.0, 0.0), (0.0, 1.0)])
+@pytest.mark.parametrize("seed", [10, 11, 40, 41])
+def test_a_users_prox_behind_a_wide_blur_is_fitted_or_fails(centre, slack, seed):
+    own, weight = np.random.default_rng(seed), 0.7
+    A = np.exp(-(((np.linspace(0, 30, 90)[:, None] - np.arange(30)) / own.uniform(2, 3)) ** 2) / 2)
+    A = np.float32(A)
+    y = np.float32(A @ (10 + own.standard_normal(30)) + 0.2 * own.standard_normal(90))
+    mirror, B = Near(centre, slack), np.float64(A)
+    options = {"mirror": mirror, "method": ProximalGradient(weight), "args": (A, y)}
+    sol = bkjax.solve(lambda x, A, y: A @ x - y, np.zeros(30, "f4"), **options)
+    # Above the upper kink R is linear, so the fit there is one of nonnegative least squares.
+    target = y - (centre + slack) * B.sum(1) - weight * np.linalg.pinv(B).T @ np.ones(30)
+    rival = centre + slack + nnls(B, target, maxiter=10**5)[0]
+    cost = lambda x: np.sum((B @ x - y) ** 2) + 2 * weight * float(mirror.penalty(x))
+    assert sol.success or slack > 0
+    assert not sol.success or cost(np.float64(sol.x)) - cost(rival) < 0.2**2
+
+
 class Shapeless(Net):
     def penalty(self, x):
         return jnp.abs(x)

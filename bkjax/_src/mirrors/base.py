@@ -63,7 +63,7 @@ class Mirror(Module):
     def prox(self, z: Array, amount: Array) -> Array:
         """The x that minimises ½‖x − z‖² + amount · R(x), within any constraints.
 
-        `amount` is one number. JAX must be able to differentiate this function.
+        `amount` is one number. JAX must be able to differentiate this function and `penalty`.
         """
         raise NotImplementedError(f"{type(self).__name__} does not define prox(z, amount)")
 

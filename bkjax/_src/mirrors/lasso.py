@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,6 +39,13 @@ class Lasso(NamedTuple):
     gather: Map = same  # as `pull`, for the squared norms of columns
     magnitude: Map | None = None  # as in a `Chart`
     smooth: Smooth | None = None
+
+
+def either(is_first: Array, first: Lasso, second: Lasso) -> Lasso:
+    def pick(a: Any, b: Any) -> Any:
+        return (lambda v: pick(a(v), b(v))) if callable(a) else jnp.where(is_first, a, b)
+
+    return jax.tree.map(pick, first, second)
 
 
 def joined(lassos: Sequence[Lasso], sizes: Sequence[int], dtype: Any) -> Lasso:

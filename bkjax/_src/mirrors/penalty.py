@@ -10,8 +10,10 @@ from jax import Array
 from bkjax._src.core.probes import hash_uniform
 from bkjax._src.core.vectors import divide, norm
 from bkjax._src.mirrors.base import Mirror, has_prox
-from bkjax._src.mirrors.chart import Chart, chart_of
-from bkjax._src.mirrors.lasso import Lasso, Smooth, shares
+from bkjax._src.mirrors.chart import Chart, Map, chart_of
+from bkjax._src.mirrors.lasso import Lasso, Smooth, either, shares
+
+_ROUNDINGS = 8  # of a prox
 
 
 class Prox(NamedTuple):
@@ -126,6 +128,17 @@ class Penalty:
         """The nearest point of the unit ball."""
         return dual
 
+    def _bounds(self, x: Array) -> tuple[Array, Array, Map]:
+        """If each entry has its own: the bounds, and x after a change, exactly on any it meets."""
+        far = jnp.full(x.shape, jnp.finfo(x.dtype).max ** 0.5 / 4)
+        low, high = (self.project(end.astype(x.dtype)).real for end in (-far, far))
+
+        def moved(change: Array) -> Array:
+            inside = jnp.where(change.real <= low - x.real, low, x + change)
+            return self.project(jnp.where(change.real >= high - x.real, high, inside))
+
+        return low, high, moved
+
 
 class _Separable(Penalty):
     """Σ λ · size over a chart's coefficients, with the positive λ rescaled to a mean of 1."""
@@ -161,15 +174,9 @@ class _Separable(Penalty):
         return jnp.where(self.is_free, wanted, means)  # a group shrinks as a whole
 
     def as_lasso(self, x: Array, weight: Array, gradient: Array, curvature: Array) -> Lasso:
-        far = jnp.full(x.shape, jnp.finfo(x.dtype).max ** 0.5 / 4)
-        low, high = (self.project(end.astype(x.dtype)).real for end in (-far, far))
+        low, high, moved = self._bounds(x)
         magnitude = self.chart.magnitude or (jnp.abs if jnp.iscomplexobj(x) else None)
         is_whole = self.chart.project is None or not jnp.iscomplexobj(x)
-
-        def moved(change: Array) -> Array:
-            inside = jnp.where(change.real <= low - x.real, low, x + change)
-            return self.project(jnp.where(change.real >= high - x.real, high, inside))
-
         return Lasso(x, weight * self.lam, low, high, moved, is_whole, magnitude=magnitude)
 
     def free_part(self, x: Array) -> Array:
@@ -212,12 +219,48 @@ class ByProx(Penalty):
         return jnp.full_like(mean, jnp.max(mean))  # the prox takes one amount
 
     def as_lasso(self, x: Array, weight: Array, gradient: Array, curvature: Array) -> Lasso:
+        stiffness, z = curvature[0], x - gradient / curvature
+        general = self._along_prox(x, weight, stiffness, z)
+        if self.is_nuclear or jnp.iscomplexobj(x):
+            return general
+        return either(*self._entry_by_entry(x, weight, stiffness, z), general)
+
+    def _entry_by_entry(
+        self, x: Array, weight: Array, stiffness: Array, z: Array
+    ) -> tuple[Array, Lasso]:
+        """R as Σ λ|x − kink| and a smooth term, within bounds; and whether the prox agrees."""
+        slopes, amount, kind = jax.grad(self.value), weight / stiffness, jnp.finfo(x.dtype)
+        far = jnp.asarray(kind.max**0.25, x.dtype)
+        kink = self.shrink(0 * x, far)  # where R is least
+        hair = kind.tiny**0.25 + _ROUNDINGS * kind.eps * abs(kink)
+        up, down, (low, high, within) = slopes(kink + hair), slopes(kink - hair), self._bounds(x)
+        lam = (up - down) / 2
+        rest = lambda x: jnp.where(x == kink, up - lam, slopes(x) - lam * jnp.sign(x - kink))
+        value = lambda x: weight * (self.value(x) - jnp.sum(lam * abs(x - kink)))
+        moved = lambda change: jnp.where(change == kink - x, kink, within(change))
+        prox = lambda z: self.shrink(z, amount)
+        nearest, share = jax.jvp(prox, (z,), (jnp.ones_like(z),))
+        pulled = z - amount * rest(nearest)
+        shrunk = jnp.clip(pulled - jnp.clip(pulled - kink, -amount * lam, amount * lam), low, high)
+        # An entry near its kink must not notice that others are far away.
+        noise = hash_uniform(x.shape, x.dtype)
+        near, afar = kink + amount * lam * noise, jnp.full_like(x, far)
+        mixed = lambda near, afar: jnp.where(noise > 0, near, afar)
+        alike = lambda a, b, size: jnp.all(abs(a - b) <= _ROUNDINGS * kind.eps * size)
+        apart, blur = mixed(prox(near), prox(afar)), abs(kink) + amount * lam
+        is_right = alike(prox(mixed(near, afar)), apart, abs(apart) + blur)
+        is_right &= alike(shrunk, nearest, abs(z) + blur)
+        bend = lambda change: stiffness * divide(1 - share, share) * change
+        smooth = Smooth(value(x), weight * rest(x), bend, lambda change: value(moved(change)))
+        ways = x - kink, weight * lam, low - kink, high - kink, moved
+        return is_right, Lasso(*ways, is_whole=True, smooth=smooth)
+
+    def _along_prox(self, x: Array, weight: Array, stiffness: Array, z: Array) -> Lasso:
         """Along the directions that the prox lets through, as in a semismooth Newton method.
 
         With Π for its derivative in z, a change u moves x by Π u, along which weight · R curves by
         curvature · Π (1 − Π). Its derivative in the amount is − Π ∇R.
         """
-        stiffness, z = curvature[0], x - gradient / curvature
         amount = weight / stiffness
         slopes = jax.linearize(self.shrink, z, amount)[1]
         push = lambda change: jnp.nan_to_num(slopes(change, 0 * amount))
@@ -228,8 +271,8 @@ class ByProx(Penalty):
             bend=lambda change: stiffness * push(change - push(change)),
             after=lambda change: weight * self.value(moved(change)),
         )
-        far = jnp.full_like(curvature, jnp.inf)
-        return Lasso(0 * x, 0 * curvature, -far, far, moved, False, push, push, smooth=smooth)
+        far = jnp.full_like(x.real, jnp.inf)
+        return Lasso(0 * x, 0 * x.real, -far, far, moved, False, push, push, smooth=smooth)
 
     def strength(self, x: Array, size: Array) -> Array:
         noise = (size * hash_uniform(x.shape, size.dtype)).astype(x.dtype)

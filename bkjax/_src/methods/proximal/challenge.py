@@ -95,14 +95,15 @@ def challenge(
         single = jnp.minimum(step.single, gain) - doubt
         return is_beaten(gain - doubt, single, variance, unknowns, rounding, harmless)
 
-    # Of a prox that is known only as a function, a step that a kink cut short shows nothing.
-    forgone = step.forgone if smooth is None else jnp.fmax(promised - gain, step.forgone)
+    # Of a prox that is known only as a function, a step that a kink cut short shows nothing. Nor
+    # does one that leads uphill, which rounding has spoilt.
+    forgone = step.forgone if smooth is None else jnp.fmax(abs(promised) - gain, step.forgone)
     found = Challenge(
         x=jnp.where(is_kept(end), end.x, x),
         residual_norm=norms(jnp.where(is_kept(end), end.residual, residual))[0],
         gain=gain,
         turns=step.turns,
-        is_beaten=beats(gain + forgone, fine),
+        is_beaten=beats(gain + forgone, fine) | ~jnp.isfinite(promised),
         is_minimum=step.is_exact & lasso.is_whole & ~beats(promised, rough) & ~beats(left, fine),
         is_whole=lasso.is_whole,
     )
