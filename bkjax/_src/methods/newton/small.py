@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, divide, norm, sums
+from bkjax._src.core.vectors import choose, divide, dot, norm, sums
 from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.region import GOOD, POOR, overreach
 from bkjax._src.methods.newton.small_step import FEW, small_step
@@ -40,6 +40,7 @@ class _State(NamedTuple):
     size: Array  # at the start: the cost, and the squares of F's terms
     promise: Array  # the fall of the cost that the model predicts for the trial
     damping: Array
+    turn: Array  # after which a step may be undamped
     lengths: Any  # for a history: ‖F‖ at the point, and at the latest trial
     status: Array
 
@@ -60,7 +61,7 @@ class SmallFit(Method):
         presses = jnp.zeros_like(start) if task.coordinates.is_bounded else None
         vectors = start, start, Columns.none(start)
         lengths = (never, never) if task.is_recorded else None
-        return _State(*vectors, presses, never, zero, zero, damping, lengths, running)
+        return _State(*vectors, presses, never, zero, zero, damping, jnp.int32(0), lengths, running)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         space, x, loss = task.coordinates, state.trial, task.loss
@@ -81,7 +82,9 @@ class SmallFit(Method):
         # What is left to gain shows only in a step without damping.
         is_easy = (state.promise * task.equations < cost) & (state.damping < _LIGHT / _FACTOR**1.5)
         is_near = (is_easy & (quality > GOOD)) | is_still(state.promise, square, rounding, index)
-        is_near &= index > 0
+        # If that step fails, damped ones get as many turns again as have been taken.
+        turn = jnp.where(~is_accepted & (state.damping == 0), 2 * index, state.turn)
+        is_near &= index > turn
         is_faithful = (abs(quality - 1) < _FAITHFUL) & (state.damping > _LIGHT)
         eases = (quality > GOOD).astype(task.dtype) + is_faithful
         damping = state.damping / _FACTOR ** (eases * (index > 0))
@@ -101,7 +104,7 @@ class SmallFit(Method):
         is_minimum = has_ended & (rounding > jnp.finfo(task.dtype).tiny)
         status = award((has_ended | is_lost, Status.STALLED), is_minimum=is_minimum)
         back = (x - state.point) * jnp.where(excess > 0, 1 / jnp.maximum(reach, 1) ** 2, _RETREAT)
-        pull = lambda values: jnp.sum(rows[:-1] * values[None], axis=1)
+        pull = lambda values: dot(rows[:-1], values)
         columns = state.columns.after(task, norms, pull, jnp.sqrt(cost))
         keep = functools.partial(choose, is_accepted)
         return _State(
@@ -113,6 +116,7 @@ class SmallFit(Method):
             size=size,
             promise=keep(gain, _RETREAT * state.promise),
             damping=damping,
+            turn=turn,
             lengths=state.lengths and (keep(norm(residual), state.lengths[0]), norm(residual)),
             status=status,
         )

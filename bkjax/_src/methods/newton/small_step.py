@@ -34,7 +34,7 @@ def small_step(
         return *_by_active_set(rows, ridge, x, *space.bounds), presses
     # On its bound, an amplitude hides the other parameters of its component for good. So an entry
     # nears a bound from inside, as in interior methods, while the others adapt.
-    gradient, (low, high) = jnp.sum(rows[:-1] * rows[-1:], axis=1), space.bounds
+    gradient, (low, high) = dot(rows[:-1], rows[-1]), space.bounds
     is_held = space.blocked(x, gradient) | (presses * gradient < 0)
     step, gain = _least_squares(rows, ridge, ~is_held & (ridge > 0))
     end = jnp.where(is_held, jnp.where(gradient > 0, low, high), x + step)
@@ -95,7 +95,7 @@ def _least_squares(rows: Array, ridge: Array, is_free: Array) -> tuple[Array, Ar
     ridge, rows = jnp.where(is_free, ridge, 1), rows * jnp.append(is_free, True)[:, None]
     rows = jnp.concatenate([rows, np.eye(n + 1, n, dtype=rows.dtype) * ridge[None]], axis=1)
     for _ in range(n):
-        products = jnp.sum(rows * rows[:1], axis=1)
+        products = dot(rows, rows[0])
         shares = products[1:] / products[0]
         rows, gain = rows[1:] - shares[:, None] * rows[:1], gain + shares[-1] * products[-1]
     return rows[0, -n:] / ridge, gain
