@@ -28,9 +28,13 @@ C = TypeVar("C")
 _LONG, _STEP_BYTES = 2**36, 2**18
 
 
-def searched(lanes: Lanes, pool: Pool, is_wanted: np.ndarray, width: int, score: Any) -> Any:
-    """`score(call, solution, extra)` for each wanted item, after all of its method."""
-    (record, traits, is_open), method, last = lanes.run((_begin,), pool, is_wanted, (), width)
+def searched(lanes: Lanes, pool: Pool, is_wanted: np.ndarray, widths: Any, score: Any) -> Any:
+    """`score(call, solution, extra)` for each wanted item, after all of its method.
+
+    The `widths` of the lanes are those for its shortcut and for the rest.
+    """
+    first_width, width = widths
+    (record, traits, is_open), method, last = lanes.run((_begin,), pool, is_wanted, (), first_width)
     last = fetched(last)
     attempts = _Many(lanes, pool, width, record, traits, is_wanted, last)
     attempts.stop(~fetched(is_open))

@@ -76,9 +76,7 @@ class Driver:
         if placement.batch_size is not None:
             given = math.ceil(int(placement.batch_size) / batch.devices)
             self._width = min(given, rounded) if is_tiny or not in_turn else 1
-        # A CPU pays in full for each lane that waits, and a search leaves many waiting.
-        self._later_width = 1 if in_turn else self._width
-        is_counted = not in_turn and placement.batch_size is None
+        self._in_turn, is_counted = in_turn, not in_turn and placement.batch_size is None
         while True:
             most = min(max(_POOL, SHRINK * self._width), max(rounded, _CHEAP // each))
             if is_cpu and each >= _BULKY:
@@ -120,8 +118,10 @@ class Driver:
                 yield self._searched(numbers, pool, numbers >= 0)
 
     def _searched(self, numbers: np.ndarray, pool: Pool, is_open: np.ndarray) -> Any:
+        # A CPU pays in full for each lane that waits, and a search leaves many waiting.
+        widths = self._width, 1 if self._in_turn else self._width
         with jax.debug_nans(False):  # a state may hold NaN from a trial point that was turned down
-            scores = searched(self._lanes, pool, is_open, self._later_width, self._score)
+            scores = searched(self._lanes, pool, is_open, widths, self._score)
         return self._finished(numbers, pool, is_open, scores)
 
     def _finished(self, numbers: np.ndarray, pool: Pool, is_done: np.ndarray, scores: Any) -> Any:

@@ -68,6 +68,7 @@ class Attempt(NamedTuple):
     balances: Array | None = None  # the equations are rescaled at each step
     keeps_signs: Array | None = None  # no entry may cross zero
     is_dense: Array | None = None  # every entry is free, whatever the mirror asks
+    spent: Array | None = None  # steps on the true loss that have led to the start
 
     @classmethod
     def first(cls, task: Task, initial: InitialPoint) -> "Attempt":

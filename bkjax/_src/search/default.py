@@ -108,7 +108,7 @@ class KaczmarzNewton(Composite):
 
         # No zeros are asked for, or the start has few: fit every entry, from the start.
         if task.may_start_dense:
-            s.attempt(newton, resumed, when=s.best.starts_dense)
+            s.attempt(newton, resumed, when=s.best.starts_dense, spent=s.best.spent)
             if not task.is_fit:  # once more, with other weights for the rows or keeping the signs
                 crossed, unsolved = s.best.has_crossed_zero, s.best.starts_dense & ~s.best.is_solved
                 wishes = {"balances": crossed | (task.m > task.n), "keeps_signs": crossed}
@@ -167,6 +167,8 @@ class KaczmarzNewton(Composite):
 
     def begin(self, task: Task) -> Record:
         first, no = Attempt.first(task, first_look(task)), jnp.array(False)
+        if is_tiny(task):
+            first = first._replace(spent=jnp.int32(0))
         if not task.is_fit:
             first = first._replace(balances=jnp.array(balances_rows(task)), keeps_signs=no)
             first = first._replace(is_dense=no if _stepwise_fits_all(task) else None)

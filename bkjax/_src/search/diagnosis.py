@@ -9,6 +9,7 @@ from jax import Array
 
 from bkjax._src.core.status import Status
 from bkjax._src.core.vectors import sums, together
+from bkjax._src.methods.newton.small import SMALL_STEPS
 from bkjax._src.protocol.fit import NO_FAULT, Fit
 from bkjax._src.protocol.initial import InitialPoint, offers_starts
 from bkjax._src.protocol.task import TALL, Task
@@ -65,6 +66,7 @@ class Diagnosis(NamedTuple):
     starts_dense: Any  # the mirror or the start says that the solution has few
     # Of the best fit:
     is_solved: Any
+    spent: Any  # by a small fit that was still on its way when its steps ran out, and else 0
     is_convincing: Any
     is_shrunk: Any  # a fit with a penalty has shown that x is not sparse, and is the answer
     has_crossed_zero: Any  # the start looks like amounts, since none is negative, and the root not
@@ -118,6 +120,7 @@ def diagnose(task: Task, record: Record) -> Diagnosis:
         is_sparse=task.is_sparse,
         starts_dense=is_dense,
         is_solved=fit.is_solved,
+        spent=record.evaluations * ((record.evaluations > SMALL_STEPS) & ~fit.is_flat),
         is_convincing=score.is_convincing,
         is_shrunk=is_shrunk & ~is_stalled,
         has_crossed_zero=wants_root & has_crossed_zero(fit, initial),

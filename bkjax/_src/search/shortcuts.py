@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from bkjax._src.core.status import Status
 from bkjax._src.methods.newton.levenberg_marquardt import LevenbergMarquardt
-from bkjax._src.methods.newton.small import SmallFit
+from bkjax._src.methods.newton.small import SMALL_STEPS, SmallFit
 from bkjax._src.methods.newton.thresholding import HardThresholding
 from bkjax._src.protocol.base import Result
 from bkjax._src.protocol.initial import Attempt, InitialPoint, first_point
@@ -16,7 +16,6 @@ from bkjax._src.search.independence import may_count_rank
 from bkjax._src.verdicts.criterion import Score, Scored
 
 _STEPS = 32  # enough for most fits from a good start, and too few to need interrupting
-_SMALL_STEPS = 64  # which cost a tenth as much each
 
 
 def first_look(task: Task) -> InitialPoint:
@@ -43,7 +42,7 @@ class SparseShortcut(HardThresholding):
 
 class SmallShortcut(SmallFit):
     def adapt(self, task: Task) -> Task:
-        return task.replace(max_steps=jnp.minimum(task.max_steps, _SMALL_STEPS))
+        return task.replace(max_steps=jnp.minimum(task.max_steps, SMALL_STEPS))
 
     def init(self, task: Task) -> Any:
         state = super().init(task)

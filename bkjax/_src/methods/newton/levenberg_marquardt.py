@@ -78,26 +78,17 @@ class LevenbergMarquardt(Method):
 
     def init(self, task: Task) -> _State:
         attempt = Attempt.of(task)
-        region, best = (
-            TrustRegion.at(attempt.start, RowWeights.first(task, attempt)),
-            Fit.none(task, attempt.start),
-        )
         zeros, yes = jnp.zeros_like(attempt.start), jnp.array(True)
-        return _State(
-            attempt,
-            region,
-            zeros,
-            Columns.none(zeros),
-            jnp.int32(0),
-            zeros,
-            yes,
-            best._replace(is_linear=yes),
-            best.residual_norm,
-            ~yes,
-        )
+        # After earlier steps, this run is the fresh beginning that confirms their end.
+        is_first, weights = yes & (attempt.spent is None or attempt.spent == 0), RowWeights.first(task, attempt)
+        region = TrustRegion.at(attempt.start, choose(is_first, weights, weights.exact))
+        best = Fit.none(task, attempt.start)._replace(is_linear=yes)
+        records = zeros, Columns.none(zeros), jnp.int32(0), zeros, is_first
+        return _State(attempt, region, *records, best, best.residual_norm, ~yes)
 
     def advance(self, task: Task, state: _State, index: Array) -> _State:
         attempt = state.attempt
+        index += 0 if attempt.spent is None else attempt.spent
         balances = balances_rows(task) if attempt.balances is None else attempt.balances
         trial = _evaluate(task, state, balances)
         proposal, scales, columns = _propose(task, state, trial, balances)

@@ -24,6 +24,8 @@ from bkjax._src.verdicts.flatness import Columns
 from bkjax._src.verdicts.verdict import award
 from bkjax._src.verdicts.witness import is_still
 
+SMALL_STEPS = 64
+"""As a shortcut it takes so many, which each cost a tenth of another method's."""
 _SHORT, _BOUNDED = 2**12, 128  # equations, and unknowns of which most may end on their bounds
 _LIGHT, _FACTOR = 1e-2, 10.0  # Marquardt's first damping, and its change
 _FIRST = 1.0  # ours. Bolder first steps from a rough guess often leave its valley for a worse one
