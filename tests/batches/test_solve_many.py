@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import bkjax
+from benchmarks.problems.many_fits import spots
 from bkjax._src.batches import driver
+from bkjax._src.methods.newton.small import SMALL_STEPS
 from tests.devices import make_mesh
 
 rng, t = np.random.default_rng(0), np.linspace(0, 4, 30, dtype="f4")
@@ -78,6 +80,18 @@ def test_hard_items_and_nan_change_no_other_in_any_placement(placement, fits, mo
         alone = bkjax.solve(lambda p, y: decay(p) - y, starts[i], args=(Y[i],), **OPTIONS)
         assert (found.status[i], found.steps[i]) == (alone.status, alone.steps)
         assert_allclose(found.x[i], alone.x, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_frames_without_a_spot_end_where_scipy_gains_next_to_nothing():
+    job, frames = spots(0, 1), np.float32(np.random.default_rng(3).poisson(8, (48, 49)))
+    found = bkjax.solve_many(job.make, frames, **job.options)
+    assert found.success.mean() > 0.95 and np.sum(found.steps > SMALL_STEPS) > 10
+    with jax.enable_x64():
+        cost = jax.jit(jax.value_and_grad(job.cost))
+        for x, frame in zip(np.float64(found.x), frames, strict=True):
+            closer = optimize.minimize(cost, x, (frame,), jac=True, options={"maxiter": 20})
+            assert not cost(x, frame)[0] - closer.fun > 1
 
 
 @pytest.mark.slow

@@ -202,6 +202,21 @@ def test_a_shared_tensor_is_held_once(optimised, programs):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("schedule", "width"), [("auto", 1), ("vmap", 2)])
+def test_bulky_trials_are_solved_where_they_were_made(schedule, width, optimised, programs):
+    make = lambda key: bkjax.datasets.gaussian_quadratic(key, 120, 100, 0.03)
+    result = bkjax.trials(make, key, 5, method=method, schedule=schedule, batch_size=width)
+    for program, shapes, static in programs[:2]:
+        scratch = optimised(program.lower(*shapes, static)).memory_analysis().temp_size_in_bytes
+        assert scratch < 0.5 * width * 4 * 120 * 100**2
+    for i in range(5):
+        problem, x = make(own := jax.random.fold_in(key, i))
+        sol = bkjax.solve(problem, method=method, key=jax.random.fold_in(own, 2**31 - 1))
+        assert result.status[i] == sol.status
+        assert_allclose(result.error[i], bkjax.relative_error(sol.x, x), atol=3e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("greedy", ["make", "F"])
 def test_a_batch_stays_within_its_memory(greedy, programs):
     def make_greedily(key):

@@ -87,10 +87,8 @@ class Simplex(Mirror):
         return replace(self, _layout=layout)
 
     def as_chart(self) -> Chart:
-        chart, decode = (
-            NonNegative(1.0 * self._is_sparse).as_chart(),
-            lambda mass: self._each(_normalise, mass),
-        )
+        chart = NonNegative(1.0 * self._is_sparse).as_chart()
+        decode = lambda mass: self._each(_normalise, mass)
         encode, gauge = lambda x: decode(jnp.maximum(x, 0)), lambda x: self._over(jnp.sum, x)
         return chart._replace(
             encode=encode, decode=decode, gauge=gauge, may_ask_for_zeros=self._is_sparse

@@ -23,10 +23,8 @@ class InitialPoint(NamedTuple):
 
     @classmethod
     def blank(cls, task: Task) -> "InitialPoint":
-        no, start, reference = (
-            jnp.array(False),
-            *(jnp.zeros(k, task.dtype) for k in (task.n, task.m)),
-        )
+        no = jnp.array(False)
+        start, reference = (jnp.zeros(k, task.dtype) for k in (task.n, task.m))
         return cls(start, no, reference, no, no, EffectiveEquations.whole(task))
 
     @classmethod

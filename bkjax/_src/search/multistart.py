@@ -168,12 +168,8 @@ def _prepare(task: Task, record: Record, share: Array) -> _Prepared:
     spared = jnp.maximum(((1 - share) * left).astype("int32"), jnp.minimum(left // 4, _RESERVE))
     centre = jnp.where(initial.has_origin, space.origin, initial.start)
     scaling, steps, norms = find_scaling(task, centre, left - spared)
-    counts = (
-        record.evaluations,
-        task.max_steps - spared,
-        record.cost(task),
-        record.evaluations + steps,
-    )
+    began = record.evaluations
+    counts = began, task.max_steps - spared, record.cost(task), began + steps
     return _Prepared(scaling, together(_Tally(*counts, jnp.int32(0))), initial, steps, norms)
 
 

@@ -66,10 +66,8 @@ class DenseShortcut(LevenbergMarquardt):
         fit, initial = state.best, state.attempt.initial
         is_near = diagnosis.wants_near_root(task, initial)
         is_found = fit.is_root & Scored(fit, Score.none(task)).is_settled(task)
-        goes_on = (task.is_sparse & ~is_near & ~is_found) | diagnosis.exceeds_noise(
-            task, fit.misfit
-        )
-        goes_on |= fit.is_flat
+        goes_on = task.is_sparse & ~is_near & ~is_found
+        goes_on |= fit.is_flat | diagnosis.exceeds_noise(task, fit.misfit)
         goes_on |= is_near & diagnosis.has_crossed_zero(fit, initial)
         is_solved = fit.is_root | (fit.is_stationary & task.is_fit)
         return _unless(goes_on | ~is_solved, super().answer(task, state))

@@ -105,11 +105,8 @@ def solve(
         loss=loss,
         max_nonzeros=max_nonzeros,
     )
-    if (
-        is_streamed(call.problem)
-        and isinstance(call.method, SampledKaczmarz)
-        and not is_tracing(call)
-    ):
+    may_stream = is_streamed(call.problem) and isinstance(call.method, SampledKaczmarz)
+    if may_stream and not is_tracing(call):
         return from_disk(call)
     call = call.in_memory()
     solution = _solve(call) if is_tracing(call) else from_the_host(call)

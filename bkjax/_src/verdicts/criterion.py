@@ -51,10 +51,8 @@ class Criterion(NamedTuple):
         """For data and a residual of these lengths. `at` has a `Fit`'s `share` and `effective`."""
         data = jnp.where(data < jnp.inf, data, unit)
         energy = jnp.clip(data / unit, 1, task.eps**-2) ** 2
-        floor = (  # rounding is noise too
-            jnp.clip(jnp.maximum(task.noise_level, task.eps * data) / unit, task.eps, task.eps**-2)
-            ** 2
-        )
+        noise = jnp.maximum(task.noise_level, task.eps * data)  # rounding is noise too
+        floor = jnp.clip(noise / unit, task.eps, task.eps**-2) ** 2
         signal = None if at.share is None else jnp.maximum(at.share**2 * energy, 1)
         equations, spare = task.equations, task.spare
         if at.effective is not None:
@@ -156,13 +154,8 @@ class Score(NamedTuple):
         sizes = Size(*(vector_of(count, 0.0) for count in size))
         cost, idle_cost = in_one_kernel(criterion.cost(vector_of(1.0, criterion.energy), sizes))
         evidence = (idle_cost - cost) * (0.5 / criterion.equations)
-        cost += (
-            2
-            * criterion.spare
-            * jnp.log(
-                jnp.clip(jnp.where(fit.data < jnp.inf, fit.data, 0), unit, unit / task.eps**2)
-            )
-        )
+        data = jnp.clip(jnp.where(fit.data < jnp.inf, fit.data, 0), unit, unit / task.eps**2)
+        cost += 2 * criterion.spare * jnp.log(data)
 
         freedom = criterion.freedom(size.entries)
         explicable = (freedom + DEVIATIONS * jnp.sqrt(2 * freedom)) / criterion.equations

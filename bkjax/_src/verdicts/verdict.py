@@ -88,10 +88,8 @@ class RelativeTest(NamedTuple):
         first = lax.stop_gradient(length := norm(at[1]))
         start_norm = jnp.where(index == 0, jnp.fmin(first, self.start_norm), self.start_norm)
         test = RelativeTest(start_norm, jnp.where(is_finite, length, self.residual_norm), index)
-        is_due, cost = (
-            counts & (length <= test.tolerance(task)),
-            task.m * task.n * task.dtype.itemsize,
-        )
+        is_due = counts & (length <= test.tolerance(task))
+        cost = task.m * task.n * task.dtype.itemsize
         anchor = lambda old: jnp.fmin(old, lax.stop_gradient(_near_start(task, *at)))
         test = test._replace(start_norm=seldom(is_due, anchor, start_norm, cost))
         status = award(

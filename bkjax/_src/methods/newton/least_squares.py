@@ -39,11 +39,8 @@ def step_on(
 ) -> Proposal:
     """The step that moves the support, in units of `scales`. `norms` are the columns' own."""
     space, x, (weighted, jacobian) = task.coordinates, model.point, model.gauged(task)
-    kept, gradient, inverse = (
-        jnp.where(support, x, 0),
-        jacobian.rmatvec(weighted),
-        divide(1, scales),
-    )
+    kept, inverse = jnp.where(support, x, 0), divide(1, scales)
+    gradient = jacobian.rmatvec(weighted)
     residual = weighted if support is True else weighted + jacobian.matvec(kept - x)
     free = support & ~space.blocked(kept, gradient)
     among = lambda residual, free: solve(residual, jnp.where(free, inverse, 0))
@@ -126,12 +123,8 @@ def by_factorisation(columns: Array, residual: Array, radius: Array, extent: Arr
     def is_long(state: tuple[Array, ...]) -> Array:
         return (state[2] > _NEARLY * radius) & (state[3] < _MOST_DAMPINGS)
 
-    start: tuple[Array, ...] = (
-        least,
-        jnp.zeros(n, top.dtype),
-        jnp.full_like(least, jnp.inf),
-        jnp.int32(0),
-    )
+    never = jnp.full_like(least, jnp.inf)
+    start: tuple[Array, ...] = least, jnp.zeros(n, top.dtype), never, jnp.int32(0)
     return lax.while_loop(is_long, solve, start)[1]
 
 

@@ -80,7 +80,8 @@ class LevenbergMarquardt(Method):
         attempt = Attempt.of(task)
         zeros, yes = jnp.zeros_like(attempt.start), jnp.array(True)
         # After earlier steps, this run is the fresh beginning that confirms their end.
-        is_first, weights = yes & (attempt.spent is None or attempt.spent == 0), RowWeights.first(task, attempt)
+        is_first = yes if attempt.spent is None else attempt.spent == 0
+        weights = RowWeights.first(task, attempt)
         region = TrustRegion.at(attempt.start, choose(is_first, weights, weights.exact))
         best = Fit.none(task, attempt.start)._replace(is_linear=yes)
         records = zeros, Columns.none(zeros), jnp.int32(0), zeros, is_first

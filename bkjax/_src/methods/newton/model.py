@@ -113,10 +113,8 @@ class LinearModel(NamedTuple):
         cost = task.m * task.n * task.dtype.itemsize
         data = either(initial.has_origin, lambda: initial.reference, estimate, cost)
         row_weights = row_weights.rescaled(task, point, residual, data)
-        factors, weighted = (
-            row_weights.factors(loss, residual),
-            row_weights.weighted(loss, residual),
-        )
+        factors = row_weights.factors(loss, residual)
+        weighted = row_weights.weighted(loss, residual)
         length, size = row_weights.misfit(loss, residual), norm(factors * data)
         unit = jnp.where(length == 0, jnp.where(size > 0, task.eps * size, 1), length)
         offset = jnp.zeros_like(unit)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import choose, divide, dot, norm, sums
+from bkjax._src.core.vectors import choose, divide, norm, sums
 from bkjax._src.methods.newton.least_squares import BLUR
 from bkjax._src.methods.newton.region import GOOD, POOR, overreach
 from bkjax._src.methods.newton.small_step import FEW, small_step
@@ -97,16 +97,13 @@ class SmallFit(Method):
         units = norms**2 + divide(square, x**2)
         ridge = jnp.sqrt(damping * units + (BLUR * task.eps * norms) ** 2)
         ahead, gain, presses = small_step(space, x, rows, ridge, state.presses)
-        has_ended = (
-            is_accepted
-            & (damping == 0)
-            & is_still(gain, jnp.minimum(square, cost), rounding, index)
-        )
+        has_ended = is_still(gain, jnp.minimum(square, cost), rounding, index)
+        has_ended &= is_accepted & (damping == 0)
         is_lost = jnp.where(is_accepted, ~(gain < jnp.inf), index == 0)
         is_minimum = has_ended & (rounding > jnp.finfo(task.dtype).tiny)
         status = award((has_ended | is_lost, Status.STALLED), is_minimum=is_minimum)
         back = (x - state.point) * jnp.where(excess > 0, 1 / jnp.maximum(reach, 1) ** 2, _RETREAT)
-        pull = lambda values: dot(rows[:-1], values)
+        pull = lambda values: jnp.sum(rows[:-1] * values[None], axis=1)
         columns = state.columns.after(task, norms, pull, jnp.sqrt(cost))
         keep = functools.partial(choose, is_accepted)
         return _State(

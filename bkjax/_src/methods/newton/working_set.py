@@ -42,9 +42,7 @@ INFLATION = 5.0  # of a variance: the usual line above which columns are called 
 def width(task: Task) -> int:
     """The number of columns in a working set, or 0 if even a small one would be too large."""
     wanted = max(min(max(task.m, _FEWEST), _AMPLE), min(task.m // ROWS_A_COLUMN, _MOST))
-    if (
-        task.coordinates.chart.magnitude is not None
-    ):  # groups may be large, and only whole ones count
+    if task.coordinates.chart.magnitude is not None:  # a group may be large, and must be whole
         wanted = max(wanted, min(task.m, _MOST))
     data = size_in_bytes(task.system.problem)
     # A function may need a vector of n, and a product with it, for each column.

@@ -51,12 +51,8 @@ class Objective:
                 "TotalVariation, LowRank, Simplex, or a Shrinkage such as Sparse or Box, which "
                 "may be in a basis."
             )
-        self.system, self.mirror, self.penalty, self.eps = (
-            task.system,
-            task.mirror,
-            penalty,
-            task.eps,
-        )
+        self.system, self.mirror, self.eps = task.system, task.mirror, task.eps
+        self.penalty = penalty
         self.loss, self.m, self.dtype, self.least_scale = task.loss, task.m, task.dtype, least_scale
 
     def given(self, weight: Any) -> tuple[Array, np.ndarray]:

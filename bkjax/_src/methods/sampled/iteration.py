@@ -157,11 +157,8 @@ class SampledKaczmarz(Method):
     def aim(self, task: Task, state: Any, index: Array, is_newton: bool) -> tuple[State, Site, Any]:
         """Choose the point that the step evaluates, and its batches."""
         if is_newton:
-            return (
-                state,
-                state.newton.site(task)._replace(units=state.units),
-                (0, state.now.order.size, 0),
-            )
+            site = state.newton.site(task)._replace(units=state.units)
+            return state, site, (0, state.now.order.size, 0)
         has_ended = (state.now.moves == state.now.order.size) | state.gauge.foresees_root
         state = once(
             has_ended & ~state.is_checked, lambda it: self._after_pass(task, it, index), state

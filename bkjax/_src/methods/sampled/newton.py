@@ -1,6 +1,7 @@
 """Gauss-Newton steps by whole passes, which test the end of sampled steps and go on from there.
 
-They need only readings of the batches, so they serve data in a file or on a mesh as well.
+They need only readings of the batches, so they serve data in a file or on a mesh as well. The
+ordinary Newton steps could not: they keep several numbers for each equation.
 """
 
 from collections.abc import Callable
@@ -53,10 +54,8 @@ class Newton(NamedTuple):
     @classmethod
     def off(cls, task: Task, batches: int) -> "Newton":
         zeros, none = jnp.zeros(task.n, task.dtype), jnp.int32(0)
-        tally, search = (
-            Tally.blank(zeros, batches),
-            witness.Search.of(zeros, zeros, zeros > 0, zeros[0]),
-        )
+        tally = Tally.blank(zeros, batches)
+        search = witness.Search.of(zeros, zeros, zeros > 0, zeros[0])
         return cls(
             none + _OFF, zeros, tally, zeros, zeros, search, none > 0, tally, none, none, none
         )

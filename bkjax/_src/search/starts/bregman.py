@@ -17,11 +17,8 @@ def bregman(task: Task, record: Record, restart: Restart) -> Start | None:
     if not task.may_be_sparse:
         return None
     space, units, factors = task.coordinates, restart.scaling.units, restart.scaling.factors
-    mirror, first, coin = (
-        space.unit_mirror(),
-        record.initial.start,
-        draw(task, record.evaluations, task.n),
-    )
+    mirror, first = space.unit_mirror(), record.initial.start
+    coin = draw(task, record.evaluations, task.n)
 
     def step(point: Array, dual: Array, turn: Array) -> tuple[Array, Array, Array]:
         residual, jacobian = space.linearize(point)
