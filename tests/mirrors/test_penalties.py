@@ -231,6 +231,19 @@ def test_a_users_prox_behind_a_wide_blur_is_fitted_or_fails(centre, slack, seed)
     assert not sol.success or cost(np.float64(sol.x)) - cost(rival) < 0.2**2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mirror", [bkjax.Sparse(), Net(0.9), Net(0.0)], ids=str)
+@pytest.mark.parametrize("start", [2.0, 1000.0])
+def test_an_entry_that_no_equation_feels_goes_where_the_penalty_is_least(mirror, start):
+    own = np.random.default_rng(5)
+    A = np.c_[own.standard_normal((60, 18)), np.zeros((60, 2))].astype("f4")
+    y = A @ own.standard_normal(20, "f4") + 0.1 * own.standard_normal(60, "f4")
+    options = {"mirror": mirror, "method": ProximalGradient(0.1), "args": (A, y)}
+    sol = bkjax.solve(lambda x, A, y: A @ x - y, np.full(20, start, "f4"), **options)
+    assert sol.status == Status.FITTED
+    assert_allclose(sol.x[18:], 0, atol=0.01)
+
+
 class Shapeless(Net):
     def penalty(self, x):
         return jnp.abs(x)

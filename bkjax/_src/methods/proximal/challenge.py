@@ -57,7 +57,10 @@ def challenge(
     equations = jnp.sum(objective.used)
     variance = misfit**2 / equations.astype(objective.dtype)
     enough = jnp.maximum(rtol**2, objective.eps) * variance
+    # An entry that F does not feel must still yield to the penalty, so it needs some scale.
     columns = lasso.gather(squares).real
+    is_pulled = lasso.is_whole & ((gradient != 0) | (lasso.force * lasso.point != 0))
+    columns = jnp.where((columns == 0) & is_pulled, jnp.mean(columns), columns)
     step = solve_lasso(lasso, gradient, normal, columns, misfit, enough, turns)
 
     def dearer(change: Array) -> Array:
