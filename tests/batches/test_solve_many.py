@@ -10,7 +10,6 @@ from scipy import optimize
 
 import bkjax
 from benchmarks.problems.many_fits import spots
-from bkjax._src.batches import driver
 from bkjax._src.methods.newton.small import SMALL_STEPS
 from tests.devices import make_mesh
 
@@ -62,8 +61,8 @@ def test_data_in_files_and_on_the_device(fits, tmp_path, capsys):
     "placement", [{"batch_size": 1}, {"schedule": "vmap", "batch_size": 4}, {"mesh": (2, 2)}]
 )
 def test_hard_items_and_nan_change_no_other_in_any_placement(placement, fits, monkeypatch):
-    monkeypatch.setattr(driver, "_POOL", 2)
-    monkeypatch.setattr(driver, "_TINY_LANES", 1)
+    monkeypatch.setattr("bkjax._src.batches.placement._POOL", 2)
+    monkeypatch.setattr("bkjax._src.batches.placement._TINY_LANES", 1)
     if "mesh" in placement:
         placement = {"mesh": make_mesh(placement["mesh"], ("a", "b"))}
     data, is_blind = Y.copy(), np.arange(21) % 7 == 2  # whose start has no gradient
@@ -90,8 +89,14 @@ def test_frames_without_a_spot_end_where_scipy_gains_next_to_nothing():
     with jax.enable_x64():
         cost = jax.jit(jax.value_and_grad(job.cost))
         for x, frame in zip(np.float64(found.x), frames, strict=True):
-            closer = optimize.minimize(cost, x, (frame,), jac=True, options={"maxiter": 20})
-            assert not cost(x, frame)[0] - closer.fun > 1
+            seen = []  # SciPy may end where the cost is NaN, so its best point counts
+
+            def recorded(x, frame=frame, seen=seen):
+                seen.append((both := cost(x, frame))[0])
+                return both
+
+            optimize.minimize(recorded, x, jac=True, options={"maxiter": 20})
+            assert seen[0] - np.nanmin(seen) <= 1
 
 
 @pytest.mark.slow

@@ -26,6 +26,7 @@ def on_each_device(function: Callable[..., Any]) -> Any:
         return on_device(batch, common, given, state)
 
     program.__name__ = function.__name__
+    # A state that is wholly replaced counts as unused, and then its memory could not be reused.
     return jax.jit(program, static_argnums=4, donate_argnums=3, keep_unused=True)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from bkjax._src.batches.batch import Batch, checked_options, joined
-from bkjax._src.batches.driver import Driver, Placement, collected
+from bkjax._src.batches.driver import Driver, collected
+from bkjax._src.batches.placement import Placement
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.meshes import fetched
 from bkjax._src.core.module import replace

@@ -14,7 +14,8 @@ from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Requirement, replace, shown, static
 from bkjax._src.core.vectors import add_up, divide, dot, inner, squares
 from bkjax._src.mirrors.base import Mirror
-from bkjax._src.mirrors.penalty import ByProx, Prox
+from bkjax._src.mirrors.by_prox import ByProx
+from bkjax._src.mirrors.penalty import Prox
 
 
 class LowRank(Mirror):

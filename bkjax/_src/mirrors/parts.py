@@ -14,8 +14,9 @@ from bkjax._src.core.module import replace, static
 from bkjax._src.core.vectors import add_up, divide, norm
 from bkjax._src.mirrors.base import Mirror, has_prox
 from bkjax._src.mirrors.chart import Chart, Map, chart_of
+from bkjax._src.mirrors.chart_penalty import penalty_of
 from bkjax._src.mirrors.lasso import same
-from bkjax._src.mirrors.penalty import Penalty, penalty_of
+from bkjax._src.mirrors.penalty import Penalty
 from bkjax._src.mirrors.penalty_sum import PenaltySum, Pieces
 
 _is_leaf = lambda node: node is None or isinstance(node, Mirror)

@@ -15,7 +15,7 @@ from bkjax._src.methods.newton.model import LinearModel, RowWeights
 from bkjax._src.methods.newton.region import STRAIGHT
 from bkjax._src.methods.newton.working_set import INFLATION, capacity
 from bkjax._src.methods.proximal.folds import PARTS
-from bkjax._src.mirrors.penalty import penalty_of
+from bkjax._src.mirrors.chart_penalty import penalty_of
 from bkjax._src.protocol.base import Penalised, Result
 from bkjax._src.protocol.fit import DEVIATIONS, Fit
 from bkjax._src.protocol.initial import Attempt

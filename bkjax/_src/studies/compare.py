@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from bkjax._src.batches.batch import joined
-from bkjax._src.batches.driver import check_counts
+from bkjax._src.batches.placement import check_counts
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import as_key, typed_key
 from bkjax._src.core.module import replace

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from bkjax._src.batches.driver import Placement, check_counts
+from bkjax._src.batches.placement import Placement, check_counts
 from bkjax._src.core.closure import numbers_as_data
 from bkjax._src.studies import store
 from bkjax._src.studies.describe import describe

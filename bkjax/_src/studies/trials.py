@@ -9,7 +9,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from bkjax._src.batches.batch import Batch, checked_options
-from bkjax._src.batches.driver import Driver, Placement, check_counts, collected
+from bkjax._src.batches.driver import Driver, collected
+from bkjax._src.batches.placement import Placement, check_counts
 from bkjax._src.core.inputs import is_traced
 from bkjax._src.core.keys import batchable_key
 from bkjax._src.core.precision import full_precision

@@ -10,8 +10,8 @@ from bkjax._src.core.inputs import one_number
 from bkjax._src.core.vectors import norm, norms
 from bkjax._src.losses.base import Loss
 from bkjax._src.mirrors.base import Mirror
+from bkjax._src.mirrors.chart_penalty import penalty_of
 from bkjax._src.mirrors.parts import Parts, by_part, named
-from bkjax._src.mirrors.penalty import penalty_of
 from bkjax._src.problems.jacobian import Jacobian, OperatorJacobian
 from bkjax._src.protocol.task import Task
 

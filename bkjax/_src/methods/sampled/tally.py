@@ -8,7 +8,7 @@ from jax import Array
 from bkjax._src.core.vectors import divide, norm, squares
 from bkjax._src.methods.sampled.reading import NO_FAULT, Reading
 from bkjax._src.mirrors.base import Mirror
-from bkjax._src.mirrors.penalty import penalty_of
+from bkjax._src.mirrors.chart_penalty import penalty_of
 from bkjax._src.problems.system import System
 
 # At the true x, noise makes the squared gradient about as large as the sum of the batches' squared
