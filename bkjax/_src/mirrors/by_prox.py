@@ -17,11 +17,12 @@ _ROUNDINGS = 8  # of a prox
 
 
 class _Kinks(NamedTuple):
-    """R as Σ λ · |x − place| and a smooth term."""
+    """R as Σ λ · |x − place| and a smooth term, within bounds."""
 
     place: Array
     lam: Array
     rest: Map  # the gradient of the smooth term
+    bounds: tuple[Array, Array, Map]
 
 
 class ByProx(Penalty):
@@ -59,9 +60,10 @@ class ByProx(Penalty):
         general = self._along_prox(x, weight, stiffness, z)
         if self.is_nuclear or jnp.iscomplexobj(x):
             return general
-        kinks = self._kinks(x)
-        entrywise = self._entry_by_entry(kinks, x, weight, stiffness, z)
-        return either(self._agrees(kinks, z, weight / stiffness), entrywise, general)
+        kinks, amount = self._kinks(x), weight / stiffness
+        nearest, share = jax.jvp(lambda z: self.shrink(z, amount), (z,), (jnp.ones_like(z),))
+        entrywise = self._entry_by_entry(kinks, x, weight, stiffness * divide(1 - share, share))
+        return either(self._agrees(kinks, z, amount, nearest), entrywise, general)
 
     def _kinks(self, x: Array) -> _Kinks:
         slopes, kind = jax.grad(self.value), jnp.finfo(x.dtype)
@@ -70,31 +72,27 @@ class ByProx(Penalty):
         up, down = slopes(place + hair), slopes(place - hair)
         lam = (up - down) / 2
         rest = lambda x: jnp.where(x == place, up - lam, slopes(x) - lam * jnp.sign(x - place))
-        return _Kinks(place, lam, rest)
+        return _Kinks(place, lam, rest, self._bounds(x))
 
-    def _entry_by_entry(
-        self, kinks: _Kinks, x: Array, weight: Array, stiffness: Array, z: Array
-    ) -> Lasso:
-        """If R has that form. The prox's derivative tells how the smooth term curves."""
-        (place, lam, rest), (low, high, within) = kinks, self._bounds(x)
+    def _entry_by_entry(self, kinks: _Kinks, x: Array, weight: Array, curvature: Array) -> Lasso:
+        """If R has that form. The smooth term's `curvature` comes from the prox's derivative."""
+        place, lam, rest, (low, high, within) = kinks
         value = lambda x: weight * (self.value(x) - jnp.sum(lam * abs(x - place)))
         moved = lambda change: jnp.where(change == place - x, place, within(change))
-        share = jax.jvp(lambda z: self.shrink(z, weight / stiffness), (z,), (jnp.ones_like(z),))[1]
-        bend = lambda change: stiffness * divide(1 - share, share) * change
+        bend = lambda change: curvature * change
         smooth = Smooth(value(x), weight * rest(x), bend, lambda change: value(moved(change)))
         ways = x - place, weight * lam, low - place, high - place, moved
         return Lasso(*ways, is_whole=True, smooth=smooth)
 
-    def _agrees(self, kinks: _Kinks, z: Array, amount: Array) -> Array:
-        """Whether the prox acts as it would if R had that form."""
-        (place, lam, rest), (low, high, _) = kinks, self._bounds(z)
+    def _agrees(self, kinks: _Kinks, z: Array, amount: Array, nearest: Array) -> Array:
+        """Whether the prox, which takes z to `nearest`, acts as it would if R had that form."""
+        place, lam, rest, (low, high, _) = kinks
         prox, band = lambda z: self.shrink(z, amount), amount * lam
 
         def alike(first: Array, second: Array, size: Array) -> Array:
             rounding = _ROUNDINGS * jnp.finfo(z.dtype).eps * (abs(size) + abs(place) + band)
             return jnp.all(abs(first - second) <= rounding)
 
-        nearest = prox(z)
         pulled = z - amount * rest(nearest)
         shrunk = jnp.clip(pulled - jnp.clip(pulled - place, -band, band), low, high)
 
