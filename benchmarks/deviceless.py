@@ -22,7 +22,7 @@ from benchmarks import hlo
 from benchmarks.harness import Report, duration
 from benchmarks.problems import workloads
 from benchmarks.problems.many_fits import spots
-from bkjax._src.batches import driver, lanes
+from bkjax._src.batches import lanes, pools
 from bkjax._src.problems import slabs
 
 LANES, SPOTS = 16, 2**16
@@ -105,7 +105,7 @@ def lanes_of(run: Callable[[], Any]) -> tuple[Callable[..., Any], tuple[Any, ...
 
     with (
         mock.patch.object(lanes, "advance_lanes", stop),
-        mock.patch.object(driver, "_fill", lambda *it: it[3]),
+        mock.patch.object(pools, "_fill", lambda *it: it[3]),
     ):
         try:
             run()

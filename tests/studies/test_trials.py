@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bkjax
-from bkjax._src.batches import driver, lanes
+from bkjax._src.batches import lanes, pools
 from bkjax._src.solver.bare import Pace
 from tests import reference, worker
 from tests.devices import make_mesh
@@ -173,7 +173,7 @@ def programs(monkeypatch):
         spy.lower = program.lower
         monkeypatch.setattr(module, name, spy)
 
-    watch(driver, "_fill")
+    watch(pools, "_fill")
     watch(lanes, "advance_lanes")
     return calls
 

@@ -29,10 +29,16 @@ _HISTORY_BYTES = 64  # for each step, about
 _LARGE = 2**14  # bytes; smaller arrays are cheaper to send with each call than to place once
 
 
-class Pool(NamedTuple):
-    """Some items on the devices, ready to be solved."""
+class Undrawn(NamedTuple):
+    """Items as `make` takes them."""
 
-    own: Leaves  # with a first axis of items
+    items: Any
+
+
+class Pool(NamedTuple):
+    """Some items on the devices."""
+
+    own: Leaves | Undrawn  # with a first axis of items
     common: Leaves
 
 
@@ -42,9 +48,9 @@ class Anatomy(Module):
     own: tuple[int, ...] = static()  # the places of the leaves that depend on the item
     common: tuple[int, ...] = static()  # and of those that `make` computes without it
     is_composite: bool = static()  # the method calls others
-    has_shortcut: bool = static()
+    has_first_pass: bool = static()  # which is its shortcut, or all of a method that calls none
     is_tiny: bool = static()  # so that even a CPU gains by solving many side by side
-    own_bytes: int = static()  # with its results
+    own_bytes: int = static()  # before `make` or after, and with its results
     data_bytes: int = static()  # with what it shares
     dtype: np.dtype = static()
 
@@ -91,10 +97,10 @@ class Batch(Module):
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def draw(self, item: Any) -> Pool:
-        """The leaves that `make` computes."""
-        leaves, anatomy = jax.tree.leaves(self.setup(item)), self.anatomy
-        return Pool(*({i: leaves[i] for i in at} for at in (anatomy.own, anatomy.common)))
+    def draw(self, item: Any, places: tuple[int, ...] | None = None) -> Leaves:
+        """The leaves that `make` computes at these places, which by default are the item's own."""
+        leaves = jax.tree.leaves(self.setup(item))
+        return {i: leaves[i] for i in (self.anatomy.own if places is None else places)}
 
     def recall(self, own: Leaves, common: Leaves) -> tuple[Call, Any]:
         """The (call, extra) that these came from. Nothing is drawn: the compiler drops that."""
@@ -143,10 +149,10 @@ def _anatomy(setup: Closure, item: Any) -> Anatomy:
     return Anatomy(
         own=own,
         common=tuple(i for i in made if not varies[i]),
-        is_composite=isinstance(call.method, Composite),
-        has_shortcut=composite.shortcut_of(call) is not None,
+        is_composite=(is_composite := isinstance(call.method, Composite)),
+        has_first_pass=not is_composite or composite.shortcut_of(call) is not None,
         is_tiny=is_tiny(task),
-        own_bytes=size_in_bytes([leaves[i] for i in own]) + kept,
+        own_bytes=max(size_in_bytes([leaves[i] for i in own]), size_in_bytes(item)) + kept,
         data_bytes=size_in_bytes([leaf for leaf in leaves if is_traced(leaf)]),
         dtype=call.layout.real_dtype,
     )

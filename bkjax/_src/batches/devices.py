@@ -39,10 +39,10 @@ def shared_out(batch: Batch, tree: Any) -> Any:
     return jax.tree.map(lambda v: place(v) if isinstance(v, np.ndarray) else v, tree)
 
 
-def blank(batch: Batch, like: Any, length: int) -> Any:
-    """Zeros, with `length` values shaped like `like` on each device."""
-    leaves, structure = jax.tree.flatten(like)
-    kinds = tuple(((length, *leaf.shape), leaf.dtype) for leaf in leaves)
+def blank(batch: Batch, *parts: tuple[Any, int]) -> list[Any]:
+    """For each `(like, length)`, zeros with so many values of that shape on each device."""
+    kinds = tuple(((n, *v.shape), v.dtype) for like, n in parts for v in jax.tree.leaves(like))
+    structure = jax.tree.structure([like for like, _ in parts])
     return jax.tree.unflatten(structure, _zeros(batch, (), (), (), (kinds,)))
 
 

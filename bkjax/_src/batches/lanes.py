@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bkjax._src.batches.batch import Batch, Leaves, Pool
+from bkjax._src.batches.batch import Batch, Leaves, Pool, Undrawn
 from bkjax._src.batches.devices import blank, on_each_device, shared_out
 from bkjax._src.core.buffers import size_in_bytes
 from bkjax._src.core.meshes import fetched
@@ -43,6 +43,26 @@ class AtOnce(NamedTuple):
 
     def finish(self, run: Run) -> Any:
         return self.result()
+
+
+class _Drawing(NamedTuple):
+    """A job that draws its item as it starts, and keeps it in its state."""
+
+    draw: Callable[[], Leaves]
+    job: Callable[[Leaves], Any]
+
+    def start(self) -> Run:
+        run = self.job(own := self.draw()).start()
+        return run._replace(state=(own, run.state))
+
+    def resume(self, run: Run, has_time: Any) -> Run:
+        own, state = run.state
+        run = self.job(own).resume(run._replace(state=state), has_time)
+        return run._replace(state=(own, run.state))
+
+    def finish(self, run: Run) -> Any:
+        own, state = run.state
+        return self.job(own).finish(run._replace(state=state))
 
 
 class _Counts(NamedTuple):
@@ -106,9 +126,9 @@ class Lanes:
                     state = _State(*narrow, *state[2:])
 
     def _blank(self, like: Any, width: int) -> _State:
-        number, batch = np.zeros((), np.int32), self.batch
-        places, runs = blank(batch, (number, like[0]), width)
-        return _State(places, runs, blank(batch, like[1], self.size), blank(batch, number, 3))
+        number = np.zeros((), np.int32)
+        parts = (number, width), (like[0], width), (like[1], self.size), (number, 3)
+        return _State(*blank(self.batch, *parts))
 
     def _planned(self, work: Work, pool: Pool, given: Any, width: int) -> tuple[Any, int, Pace]:
         """A job's shapes, width and pace. Only the compiler knows what it needs on the way."""
@@ -131,7 +151,11 @@ def bytes_used(lowered: Any) -> int:
 
 
 def _job(batch: Batch, common: Leaves, inputs: Any, work: Work) -> Any:
-    return work[0](*work[1:], *batch.recall(inputs[0], common), *inputs[1])
+    own, args = inputs
+    job = lambda own: work[0](*work[1:], *batch.recall(own, common), *args)
+    if isinstance(own, Undrawn):
+        return _Drawing(lambda: batch.draw(own.items), job)
+    return job(own)
 
 
 @jax.jit(static_argnames="work")  # only ever traced, and jit remembers the trace
@@ -150,7 +174,9 @@ def advance_lanes(batch: Batch, common: Leaves, given: Any, state: _State, work:
 
     def lane(inputs: Any, run: Run, is_new: Array, time: Array, is_last: Array) -> Any:
         job = _job(batch, common, inputs, work)
-        run = choose(is_new, strongly_typed(job.start()), run)
+        new = lambda: strongly_typed(job.start())
+        # Under vmap, a `cond` would give each lane a copy of what they share.
+        run = lax.cond(is_new, new, lambda: run) if width == 1 else choose(is_new, new(), run)
 
         def has_time(count: Array, has_work: Array) -> Array:
             steps = count - run.evaluations

@@ -14,7 +14,8 @@ from bkjax._src.core.device import default_device, platform
 _TINY_LANES = 128  # on a CPU, which then stay in its cache
 _MOST_LANES = 2**16  # enough to fill an accelerator
 _POOL = 2**14  # items, which hide the cost of a call and of the last few in their lanes
-_CHEAP, _AMPLE = 2**24, 2**28  # bytes of a pool: too few to matter, and enough for a CPU's search
+_CHEAP, _AMPLE = 2**24, 2**28  # bytes: too few to matter, and enough for a CPU
+_RECYCLED = 30 * 2**20  # bytes; from 32 MB on, malloc takes new pages, which are slow to touch
 _BULKY = 2**22  # bytes of an item that a CPU takes longer to copy than Python to make a call
 _COPIES = SHRINK + 4  # of a lane's data: those that wait in the pool, and its own while it works
 
@@ -23,7 +24,8 @@ class Sizes(NamedTuple):
     """Counts of items on each device."""
 
     pool: int
-    drawn: int  # at a time, into the pool
+    drawn: int  # at a time, into the pool; with 0, the lane draws them
+    undrawn: int  # in the pool of a first pass whose lane draws them, if there is one
     lanes: int
     later_lanes: int  # of the attempts after a search's first
     memory: int | None  # bytes that the compiled programs must keep within, if the lanes may yield
@@ -62,12 +64,12 @@ class Placement(NamedTuple):
             lanes = max(min(memory // (_COPIES * each), rounded, most_lanes), 1)
 
         pool = min(max(_POOL, SHRINK * lanes), max(rounded, _CHEAP // each))
-        pool, drawn = max(min(pool, memory // (each * (1 if in_turn else 2))), lanes), lanes
-        if is_cpu:
-            pool, drawn = _on_a_cpu(anatomy, pool, lanes)
+        pool = max(min(pool, memory // (each * (1 if in_turn else 2))), lanes)
+        pool, drawn, undrawn = _on_a_cpu(anatomy, pool, lanes) if is_cpu else (pool, lanes, 0)
         is_counted = not in_turn and self.batch_size is None
         # A CPU pays in full for each lane that waits, and a search leaves many waiting.
-        return Sizes(pool, drawn, lanes, 1 if in_turn else lanes, memory if is_counted else None)
+        later_lanes = 1 if in_turn else lanes
+        return Sizes(pool, drawn, undrawn, lanes, later_lanes, memory if is_counted else None)
 
 
 def check_counts(**counts: Any) -> None:
@@ -78,14 +80,13 @@ def check_counts(**counts: Any) -> None:
             raise ValueError(f"{name} must be a positive whole number; got {value!r}")
 
 
-def _on_a_cpu(anatomy: Anatomy, pool: int, lanes: int) -> tuple[int, int]:
-    """The pool that a CPU can use, and how many items it should draw at a time."""
-    if anatomy.own_bytes >= _BULKY:
-        return lanes, lanes
-    if not anatomy.is_composite:  # so that the pool stays in the cache
-        pool = min(pool, max(_CHEAP // max(anatomy.own_bytes, 1), SHRINK * lanes))
+def _on_a_cpu(anatomy: Anatomy, pool: int, lanes: int) -> tuple[int, int, int]:
+    """The first three `Sizes`, for which a CPU copies the least."""
+    recycled = _RECYCLED // max(anatomy.own_bytes, 1)
+    undrawn = pool if lanes == 1 < pool and recycled and anatomy.has_first_pass else 0
+    pool = lanes if anatomy.own_bytes >= _BULKY else min(pool, max(recycled, SHRINK * lanes))
     # A batched `make` that is fused with the update of the pool gets only one core.
-    return pool, 1 if pool > lanes and not anatomy.is_tiny else lanes
+    return pool, 1 if pool > lanes and not anatomy.is_tiny else lanes, undrawn
 
 
 def _half_of_free(mesh: Mesh | None) -> int:
