@@ -10,6 +10,7 @@ from scipy import optimize
 
 import bkjax
 from benchmarks.problems.many_fits import spots
+from bkjax._src.interop import disk
 from bkjax._src.methods.newton.small import SMALL_STEPS
 from tests.devices import make_mesh
 
@@ -151,3 +152,34 @@ def test_easy_items_compile_their_steps_once(compilations):
     with compilations() as names:
         fits = bkjax.solve_many(doubled, Y, **OPTIONS)
     assert len(set(fits.steps)) > 1 and sum("advance_lanes" in name for name in names) == 1
+
+
+def test_a_paused_item_is_not_made_again(monkeypatch):
+    monkeypatch.setattr("bkjax._src.solver.bare._FIRST_STEPS", 1)
+    monkeypatch.setattr("bkjax._src.solver.bare._SLICE", 0)  # one step in each call
+    seen, data = [], np.float32([[1, 2], [3, 4], [5, 6]])
+
+    def make(y):
+        note = lambda y: (seen.append(float(y[0])), y)[1]
+        y = jax.pure_callback(note, jax.typeof(y), y, vmap_method="sequential")
+        return lambda x: x**3 - y
+
+    options = {"x0": np.ones(2, "f4"), "method": bkjax.LevenbergMarquardt(), "rtol": 1e-6}
+    found = bkjax.solve_many(make, data, schedule="map", **options)
+    assert found.steps.min() > 2 and seen == [1, 3, 5]
+    assert_allclose(found.x, np.cbrt(data), rtol=1e-4)
+
+
+def test_items_that_make_reduces_are_read_within_the_memory(monkeypatch):
+    lengths, read = [], disk.read
+    monkeypatch.setattr(disk, "read", lambda *it: (lengths.append(len(it[1])), read(*it))[1])
+    frames = np.float32(np.arange(40)[:, None] + np.zeros(2**14))
+
+    def make(frame):
+        mean = frame.mean()
+        return lambda x: x - mean
+
+    options = {"x0": np.ones(1, "f4"), "method": bkjax.LevenbergMarquardt()}
+    found = bkjax.solve_many(make, frames, memory=frames.nbytes // 5, **options)
+    assert max(lengths) <= 8
+    assert_allclose(found.x[:, 0], np.arange(40), atol=1e-3)
