@@ -183,3 +183,11 @@ def test_items_that_make_reduces_are_read_within_the_memory(monkeypatch):
     found = bkjax.solve_many(make, frames, memory=frames.nbytes // 5, **options)
     assert max(lengths) <= 8
     assert_allclose(found.x[:, 0], np.arange(40), atol=1e-3)
+
+
+def test_one_lane_compiles_once_for_any_count_of_large_trials(compilations):
+    make = lambda key: bkjax.datasets.gaussian_quadratic(key, 120, 100, 0.03)
+    bkjax.trials(make, 0, 1, method=bkjax.abnbk_a())
+    with compilations() as names:
+        found = bkjax.trials(make, 0, 17, method=bkjax.abnbk_a())
+    assert names == [] and found.rate() > 0.8

@@ -50,7 +50,8 @@ class Anatomy(Module):
     is_composite: bool = static()  # the method calls others
     has_first_pass: bool = static()  # which is its shortcut, or all of a method that calls none
     is_tiny: bool = static()  # so that even a CPU gains by solving many side by side
-    own_bytes: int = static()  # before `make` or after, and with its results
+    item_bytes: int = static()  # before `make`, and with its results
+    own_bytes: int = static()  # the same after `make`, if that is more
     data_bytes: int = static()  # with what it shares
     dtype: np.dtype = static()
 
@@ -152,6 +153,7 @@ def _anatomy(setup: Closure, item: Any) -> Anatomy:
         is_composite=(is_composite := isinstance(call.method, Composite)),
         has_first_pass=not is_composite or composite.shortcut_of(call) is not None,
         is_tiny=is_tiny(task),
+        item_bytes=size_in_bytes(item) + kept,
         own_bytes=max(size_in_bytes([leaves[i] for i in own]), size_in_bytes(item)) + kept,
         data_bytes=size_in_bytes([leaf for leaf in leaves if is_traced(leaf)]),
         dtype=call.layout.real_dtype,

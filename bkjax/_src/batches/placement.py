@@ -65,7 +65,11 @@ class Placement(NamedTuple):
 
         pool = min(max(_POOL, SHRINK * lanes), max(rounded, _CHEAP // each))
         pool = max(min(pool, memory // (each * (1 if in_turn else 2))), lanes)
-        pool, drawn, undrawn = _on_a_cpu(anatomy, pool, lanes) if is_cpu else (pool, lanes, 0)
+        pool, drawn = _on_a_cpu(anatomy, pool, lanes) if is_cpu else (pool, lanes)
+        # One lane saves two copies if it draws each item itself, into memory that is recycled.
+        undrawn = 0
+        if is_cpu and lanes == 1 and anatomy.has_first_pass and each < min(_RECYCLED, memory):
+            undrawn = min(_POOL, memory // each, max(_CHEAP // anatomy.item_bytes, SHRINK))
         is_counted = not in_turn and self.batch_size is None
         # A CPU pays in full for each lane that waits, and a search leaves many waiting.
         later_lanes = 1 if in_turn else lanes
@@ -80,13 +84,13 @@ def check_counts(**counts: Any) -> None:
             raise ValueError(f"{name} must be a positive whole number; got {value!r}")
 
 
-def _on_a_cpu(anatomy: Anatomy, pool: int, lanes: int) -> tuple[int, int, int]:
-    """The first three `Sizes`, for which a CPU copies the least."""
-    recycled = _RECYCLED // max(anatomy.own_bytes, 1)
-    undrawn = pool if lanes == 1 < pool and recycled and anatomy.has_first_pass else 0
-    pool = lanes if anatomy.own_bytes >= _BULKY else min(pool, max(recycled, SHRINK * lanes))
+def _on_a_cpu(anatomy: Anatomy, pool: int, lanes: int) -> tuple[int, int]:
+    """The pool that a CPU can use, and how many items it should draw at a time."""
+    if anatomy.own_bytes >= _BULKY:
+        return lanes, lanes
+    pool = min(pool, max(_RECYCLED // max(anatomy.own_bytes, 1), SHRINK * lanes))
     # A batched `make` that is fused with the update of the pool gets only one core.
-    return pool, 1 if pool > lanes and not anatomy.is_tiny else lanes, undrawn
+    return pool, 1 if pool > lanes and not anatomy.is_tiny else lanes
 
 
 def _half_of_free(mesh: Mesh | None) -> int:
