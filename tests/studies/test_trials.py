@@ -180,8 +180,10 @@ def programs(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["map", "vmap"])
-def test_trials_lower_for_cuda(schedule, programs):
+def test_trials_lower_for_cuda(schedule, programs, monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     bkjax.trials(lambda key: worker.make(key, 0.1), 0, 4, schedule=schedule, batch_size=4)
+    assert [program.__name__ for program, *_ in programs[:2]] == ["_fill", "advance_lanes"]
     for program, shapes, static in programs[:2]:
         assert_ready_for_gpu(functools.partial(program, static=static), *shapes)
 
