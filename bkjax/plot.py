@@ -194,7 +194,7 @@ def path(sol: Solution, *, ax: Axes | None = None) -> Axes:
     assert sol.history is not None
     tried = np.array(jax.tree.leaves(sol.history.weight))[:, : len(scores)]
     is_last = np.any(np.diff(tried, append=np.inf) != 0, axis=0)
-    is_last = np.isfinite(scores) & (is_last | ~np.isfinite(np.append(scores[1:], np.inf)))
+    is_last = np.isfinite(scores) & (is_last | np.append(~np.isfinite(scores[1:]), True))
     if not is_last.any():
         raise ValueError("no weight was chosen, so there is no path; use ProximalGradient()")
     ax = _axes(ax)
