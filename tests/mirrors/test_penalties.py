@@ -128,7 +128,7 @@ def test_each_column_is_fitted_on_its_own_simplex(method):
     options = {"mirror": Simplex(axis=0), "method": method, "loss": bkjax.Squared()}
     sol = bkjax.solve(lambda x: SPECTRA @ x - y, np.full((4, 6), 0.25, "f4"), **options)
     heavy = np.vstack([SPECTRA, np.full(4, 1e6)])
-    expected = np.array([nnls(heavy, np.append(column, 1e6))[0] for column in y.T]).T
+    expected = np.array([nnls(heavy, np.append(np.float64(column), 1e6))[0] for column in y.T]).T
     assert sol.success and np.any(expected == 0)
     assert_allclose(sol.x, expected, atol=2e-3)
     assert_allclose(np.sum(sol.x, 0), 1, atol=1e-5)
