@@ -83,6 +83,17 @@ def test_more_starts_recover_more_signals(method, m):
     assert recovered(method) + 2 <= recovered(bkjax.Multistart(method))
 
 
+@pytest.mark.slow
+def test_a_start_that_repeats_itself_does_not_confirm_a_false_minimum():
+    """No zeros are asked for, so there are no spikes to start from."""
+    t = np.linspace(0, 6, 60, dtype="f4")
+    F = lambda w: jnp.sin(w * t) - np.sin(4.2 * t)
+    options = {"method": bkjax.Multistart(bkjax.Stepwise()), "loss": bkjax.Squared()}
+    found = lambda key: bkjax.solve(F, np.float32(1), mirror=bkjax.Box(0, 8), key=key, **options).x
+    x = jax.lax.map(found, jax.random.split(jax.random.key(0), 200))
+    assert np.mean(np.abs(x - 4.2) < 1e-3) > 0.85
+
+
 def test_it_needs_a_method_that_can_do_the_job():
     with pytest.raises(TypeError, match="method must be a method"):
         bkjax.Multistart(bkjax.Stepwise)

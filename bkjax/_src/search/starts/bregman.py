@@ -9,6 +9,7 @@ from bkjax._src.problems.jacobian import OperatorJacobian
 from bkjax._src.protocol.task import Task
 from bkjax._src.search.record import Record
 from bkjax._src.search.starts.base import SPIKE, Restart, Start, after_steps, draw, salt_of
+from bkjax._src.search.starts.points import scattered
 
 _STEPS = 4  # from trials on random quadratics; half or twice as many recover about as much
 
@@ -40,5 +41,8 @@ def bregman(task: Task, record: Record, restart: Restart) -> Start | None:
     is_spike = jnp.arange(task.n) == largest(jnp.abs(coin))[1]
     spike = jnp.where(is_spike, SPIKE * jnp.sign(coin) * units, 0)
     point = space.reflect(jnp.where(task.penalised, spike, first))
+    # Each entry has two spikes. The same start again would find nothing, and confirm any fit.
+    are_spent = restart.number > 2 * task.whole.entries
+    point = jnp.where(are_spent, scattered(task, record, restart).point, point)
     point = jnp.where(restart.number == 0, first, point)
     return after_steps(step, point, mirror.dual(space.join(point / units)), _STEPS)
