@@ -12,7 +12,7 @@ from bkjax._src.core.keys import typed_key
 from bkjax._src.core.layout import Layout
 from bkjax._src.core.module import Module, Requirement, replace, satisfied, shown, static
 from bkjax._src.core.status import RUNNING, Status
-from bkjax._src.core.vectors import all_finite, norm, sums
+from bkjax._src.core.vectors import all_finite, norm, sums, together
 from bkjax._src.losses.base import Loss
 from bkjax._src.methods.plain import tested
 from bkjax._src.mirrors.base import Mirror
@@ -178,11 +178,16 @@ class Call(Module):
         chart = chart_of(given.mirror)
         is_nonzero = (chart.encode(x) if chart and chart.encode else x) != 0
         passes, bad_block = result.sampled or (count, jnp.int32(-1))
+        bad_equation = jnp.where(
+            status == int(Status.NON_FINITE), given.system.source_of(fault), -1
+        )
+        counts = jnp.maximum(count - 1, 0), passes.astype(self.layout.real_dtype)
+        status, bad_equation, steps, passes = together((status, bad_equation, *counts))
         return Solution(
             x=self.layout.unflatten(x),
             dual=self.layout.unflatten(result.dual),
             status=status,
-            steps=jnp.maximum(count - 1, 0),
+            steps=steps,
             residual_norm=residual_norm,
             tolerance=result.tolerance,
             history=History(length=count, **log.buffers) if self.capacity else None,
@@ -191,12 +196,10 @@ class Call(Module):
             loss=self.loss,
             mirror=None if self.loss is None else as_given(self.mirror),
             nonzeros=sums(is_nonzero)[0],
-            bad_equation=jnp.where(
-                status == int(Status.NON_FINITE), given.system.source_of(fault), -1
-            ),
+            bad_equation=bad_equation,
             weight=self._weight(result),
             overfitted=result.penalised and result.penalised.is_overfitted,
-            passes=passes.astype(self.layout.real_dtype),
+            passes=passes,
             bad_block=bad_block,
         )
 

@@ -6,12 +6,13 @@ residual's square if j alone came or went and all the others were refitted.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bkjax._src.core.vectors import choose, dot, largest, sums
+from bkjax._src.core.vectors import choose, dot, largest
 
 
 def sweep(gram: Array, j: Array) -> Array:
@@ -30,28 +31,35 @@ def sweep(gram: Array, j: Array) -> Array:
 
 def sweep_each(gram: Array, columns: Array) -> Array:
     """Sweep on each column whose number in `columns` is positive, the highest first."""
-    return lax.while_loop(lambda state: state[2] > 0, _sweep_next, _queue(gram, columns))[0]
+    return lax.while_loop(lambda it: it.highest > 0, _sweep_next, _queue(gram, columns)).gram
 
 
 def sweep_pair(gram: Array, columns: Array) -> Array:
     """The same for at most two columns, which an accelerator takes without asking how many."""
 
     def blindly(gram: Array, columns: Array) -> Array:
-        turn = lambda _, state: choose(state[2] > 0, _sweep_next(state), state)
-        return lax.fori_loop(0, 2, turn, _queue(gram, columns))[0]
+        turn = lambda _, it: choose(it.highest > 0, _sweep_next(it), it)
+        return lax.fori_loop(0, 2, turn, _queue(gram, columns)).gram
 
     return lax.platform_dependent(gram, columns, cpu=sweep_each, default=blindly)
 
 
-def _queue(gram: Array, columns: Array) -> tuple[Array, Array, Array]:
-    return gram, columns.astype(gram.dtype), sums(columns > 0)[0]
+class _Queue(NamedTuple):
+    gram: Array
+    numbers: Array  # of the columns, and 0 for those that are done
+    highest: Array
+    column: Array  # that has it
+
+
+def _queue(gram: Array, numbers: Array) -> _Queue:
+    numbers = numbers.astype(gram.dtype)
+    return _Queue(gram, numbers, *largest(numbers))
 
 
 @functools.partial(jax.jit, inline=True)  # so that it is traced once
-def _sweep_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    gram, left, count = state
-    _, j = largest(left)
-    return sweep(gram, j), jnp.where(jnp.arange(left.size) == j, 0, left), count - 1
+def _sweep_next(queue: _Queue) -> _Queue:
+    gram, numbers, _, j = queue
+    return _queue(sweep(gram, j), jnp.where(jnp.arange(numbers.size) == j, 0, numbers))
 
 
 def sweep_in(gram: Array, subset: Array) -> Array:

@@ -12,7 +12,18 @@ from jax import Array, lax
 
 from bkjax._src.core.buffers import size_in_bytes
 from bkjax._src.core.probes import hash_uniform
-from bkjax._src.core.vectors import diagonal, divide, dot, largest, norm, put, sums, take
+from bkjax._src.core.vectors import (
+    diagonal,
+    divide,
+    dot,
+    in_one_kernel,
+    largest,
+    norm,
+    put,
+    sums,
+    take,
+    vector_of,
+)
 from bkjax._src.methods.newton import least_squares, subsets
 from bkjax._src.methods.newton.model import LinearModel, Proposal
 from bkjax._src.methods.newton.region import Trial
@@ -160,14 +171,15 @@ def _jointly(task: Task, choice: _Choice, probes: Array) -> tuple[Proposal, Arra
     step_norm, extent, felt = sums(
         (scales * (moved - values)) ** 2, (scales * values) ** 2, is_felt
     )
+    change, step_norm, extent = in_one_kernel(jnp.sqrt(vector_of(change, step_norm, extent)))
     spread = lambda values: values if k == task.n else put(jnp.zeros_like(x), places, values)
     proposal = Proposal(
         point=spread(moved),
         predicted=predicted + model.offset,
-        change=jnp.sqrt(change),
-        step_norm=jnp.sqrt(step_norm),
-        extent=jnp.sqrt(extent),
-        slope=jnp.where(felt > 0, jnp.sqrt(change), jnp.inf),  # the damping is at most 1
+        change=change,
+        step_norm=step_norm,
+        extent=extent,
+        slope=jnp.where(felt > 0, change, jnp.inf),  # the damping is at most 1
         is_well_conditioned=largest(subset.inflations)[0] <= INFLATION,
         terms=divide(dot(jnp.abs(values), jnp.abs(columns))[: task.m], model.factors),
         effects=spread(scales * moved * lax.rsqrt(subset.inflations)),
