@@ -57,7 +57,7 @@ def test_complex_pytree_and_real_statements_agree(name, method):
 def test_a_quadratic_with_complex_data_or_unknowns(data, start):
     A, b, c, x = reference.quadratic_data(0, 9, 4, 2)
     A, x0 = data * A, start * (x + 1)
-    F = lambda x: 0.5 * jnp.einsum("ijk,j,k->i", A, x, x) + b @ x + c
+    F = lambda x: 0.5 * (A @ x) @ x + b @ x + c
     options = {"method": bkjax.abnbk_a(), "max_steps": 5}
     expected = bkjax.solve(F, x0, **options).x
     assert_allclose(bkjax.solve(bkjax.Quadratic(A, b, c), x0, **options).x, expected, atol=1e-9)
