@@ -170,6 +170,32 @@ def test_a_paused_item_is_not_made_again(monkeypatch):
     assert_allclose(found.x, np.cbrt(data), rtol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.parametrize("is_paused", [False, True])
+def test_an_item_that_needs_a_search_is_made_once(devices, is_paused, monkeypatch):
+    monkeypatch.setattr("bkjax._src.batches.placement._RECYCLED", 2**11)  # so that shelves fill
+    monkeypatch.setattr("bkjax._src.batches.placement._POOL", 8)
+    if is_paused:
+        monkeypatch.setattr("bkjax._src.solver.bare._FIRST_STEPS", 1)
+        monkeypatch.setattr("bkjax._src.solver.bare._SLICE", 0)
+    seen, is_blind = [], np.arange(21) % 4 > 0  # whose start has no gradient
+    starts = np.float32(np.c_[Y[:, 0], np.where(is_blind, 1e4, 1)])
+
+    def make(item):
+        note = lambda y: (seen.append(float(y[0])), y)[1]
+        y = jax.pure_callback(note, jax.typeof(item[0]), item[0], vmap_method="sequential")
+        return lambda p: decay(p) - y, {"x0": item[1]}
+
+    mesh = make_mesh((devices,), ("a",)) if devices > 1 else None
+    found = bkjax.solve_many(make, (Y, starts), schedule="map", mesh=mesh, **OPTIONS)
+    assert sorted(seen) == sorted(Y[:, 0])
+    for y, start, x, steps in zip(Y, starts, found.x, found.steps, strict=True):
+        alone = bkjax.solve(lambda p, y: decay(p) - y, start, args=(y,), **OPTIONS)
+        assert steps == alone.steps
+        assert_allclose(x, alone.x, rtol=1e-3)
+
+
 def test_items_that_make_reduces_are_read_within_the_memory(monkeypatch):
     lengths, read = [], disk.read
     monkeypatch.setattr(disk, "read", lambda *it: (lengths.append(len(it[1])), read(*it))[1])

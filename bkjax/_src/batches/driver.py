@@ -1,7 +1,7 @@
 """Solve any number of items: a first pass over all, and then a search for those that need one."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import jax
@@ -51,21 +51,31 @@ class Driver:
             numbers, pool = first.of(np.arange(start, min(start + first.length, self._count)))
             is_open = numbers >= 0
             if anatomy.has_first_pass:
-                work = _First, self._score
-                scores = first.lanes.run(work, pool, is_open, (), first.sizes.lanes, _GRACE)
-                is_final = is_success(fetched(scores["status"])) | (not anatomy.is_composite)
-                is_done = is_open & is_final
-                yield self._finished(first, numbers, pool, is_done, scores)
-                is_open = is_open & ~is_done
+                is_open = yield from self._first_pass(numbers, pool)
             is_last = start + first.length >= self._count
             is_due = 2 * is_open.sum() > first.length or (is_last and not hard.size)
-            if first is later and is_due and is_open.any():
+            if is_due and is_open.any():
                 yield self._searched(numbers, pool, is_open)
             else:
                 hard = np.sort(np.concatenate([hard, numbers[is_open]]))
             while hard.size >= (1 if is_last else later.length):
                 (numbers, pool), hard = later.of(hard[: later.length]), hard[later.length :]
                 yield self._searched(numbers, pool, numbers >= 0)
+
+    def _first_pass(self, numbers: np.ndarray, pool: Pool) -> Generator[Any, None, np.ndarray]:
+        """Yields the items that are done, and returns which of the pool are still open."""
+        first, later, is_open = self._first, self._later, numbers >= 0
+        may_search, work = self._anatomy.is_composite, (_First, self._score)
+        empty = later.shelf() if may_search and first is not later else None
+        calls = first.lanes.calls(work, pool, is_open, (), first.sizes.lanes, _GRACE, empty)
+        for scores, shelf in calls:  # noqa: B007
+            if shelf is not None:
+                hard, kept = later.of_shelf(shelf, numbers)
+                if hard.max() >= 0:
+                    yield self._searched(hard, kept, hard >= 0)
+        is_done = is_open & (is_success(fetched(scores["status"])) | (not may_search))
+        yield self._finished(first, numbers, pool, is_done, scores)
+        return is_open & ~is_done & (empty is None)
 
     def _searched(self, numbers: np.ndarray, pool: Pool, is_open: np.ndarray) -> Any:
         later = self._later

@@ -6,7 +6,7 @@ length is up to each one's clock.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from bkjax._src.batches.batch import Batch, Leaves, Pool, Undrawn
 from bkjax._src.batches.devices import blank, on_each_device, shared_out
+from bkjax._src.batches.drawing import Drawing, Shelf
 from bkjax._src.core.buffers import size_in_bytes
 from bkjax._src.core.meshes import fetched
 from bkjax._src.core.vectors import choose, strongly_typed
@@ -45,26 +46,6 @@ class AtOnce(NamedTuple):
         return self.result()
 
 
-class _Drawing(NamedTuple):
-    """A job that draws its item as it starts, and keeps it in its state."""
-
-    draw: Callable[[], Leaves]
-    job: Callable[[Leaves], Any]
-
-    def start(self) -> Run:
-        run = self.job(own := self.draw()).start()
-        return run._replace(state=(own, run.state))
-
-    def resume(self, run: Run, has_time: Any) -> Run:
-        own, state = run.state
-        run = self.job(own).resume(run._replace(state=state), has_time)
-        return run._replace(state=(own, run.state))
-
-    def finish(self, run: Run) -> Any:
-        own, state = run.state
-        return self.job(own).finish(run._replace(state=state))
-
-
 class _Counts(NamedTuple):
     """A device's report."""
 
@@ -78,6 +59,7 @@ class _State(NamedTuple):
     runs: Run
     results: Any  # of all items
     counts: Array  # as in `_Counts`
+    shelf: Shelf | None = None  # of the last call
 
 
 class Lanes:
@@ -98,6 +80,20 @@ class Lanes:
         `args` have a first axis of items. The lanes are as many as the items fill, up to `width`,
         and narrow as they empty. With `grace`, they first go on for so many steps.
         """
+        *_, (results, _) = self.calls(work, pool, is_wanted, args, width, grace)
+        return results
+
+    def calls(
+        self,
+        work: Work,
+        pool: Pool,
+        is_wanted: np.ndarray,
+        args: Any,
+        width: int,
+        grace: int,
+        shelf: Shelf | None = None,
+    ) -> Iterator[tuple[Any, Shelf | None]]:
+        """As `run`, with the results and the shelf after each call. The next overwrites both."""
         batch, (leaves, structure) = self.batch, jax.tree.flatten(args)
         kind = work, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
         waiting = is_wanted.reshape(batch.devices, -1).sum(axis=1)
@@ -108,7 +104,7 @@ class Lanes:
         width = min(width, widest)
         while not grace and width > max(waiting.max(), 1):
             width = max(width // SHRINK, 1)
-        state, steps = self._blank(like, width), 0
+        state = self._blank(like, width)._replace(shelf=shelf)
         while True:
             limits = shared_out(batch, np.array([pace.steps, grace] * batch.devices, np.int32))
             began = time.perf_counter()
@@ -116,9 +112,10 @@ class Lanes:
             taken, running, steps = fetched(state.counts).reshape(-1, 3).T
             if self._learns:
                 pace.learn(int(steps.max()), time.perf_counter() - began)
+            yield state.results, state.shelf
             if np.all(taken >= waiting):
                 if not running.any():
-                    return state.results
+                    return
                 while width > 1 and running.max() <= max(width // SHRINK, 1):
                     width, grace = max(width // SHRINK, 1), 0
                 if width * batch.devices < len(state.places):
@@ -154,7 +151,7 @@ def _job(batch: Batch, common: Leaves, inputs: Any, work: Work) -> Any:
     own, args = inputs
     job = lambda own: work[0](*work[1:], *batch.recall(own, common), *args)
     if isinstance(own, Undrawn):
-        return _Drawing(lambda: batch.draw(own.items), job)
+        return Drawing(lambda: batch.draw(own.items), job)
     return job(own)
 
 
@@ -166,7 +163,7 @@ def _shapes(batch: Batch, common: Leaves, inputs: Any, work: Work) -> tuple[Run,
 
 @on_each_device
 def advance_lanes(batch: Batch, common: Leaves, given: Any, state: _State, work: Work) -> _State:
-    """Go on until time is up, or until so few items are left that narrower lanes would do."""
+    """Go on until time is up, the shelf is full, or narrower lanes would do for the items left."""
     *inputs, is_wanted, (limit, grace) = given
     width, size, total = len(state.places), len(is_wanted), jnp.sum(is_wanted, dtype="int32")
     queue = jnp.flatnonzero(is_wanted, size=size).astype("int32")
@@ -200,19 +197,22 @@ def advance_lanes(batch: Batch, common: Leaves, given: Any, state: _State, work:
         take = lambda v: v if width == size else v.at[places].get(mode="clip")
         each = jax.tree.map(take, inputs), state.runs, is_new
         (runs, results), steps = side_by_side(lane, each, limit - counts.steps, taken == total)
+        shelf = state.shelf and state.shelf.after(runs, places, results)
         results = jax.tree.map(
             lambda v, new: v.at[places].set(new, mode="drop"), state.results, results
         )
         has_grace = jnp.any(runs.is_running & (runs.evaluations < grace))
         running = jnp.where(has_grace, width, jnp.sum(runs.is_running, dtype="int32"))
         counts = _Counts(taken, running, counts.steps + jnp.maximum(jnp.max(steps), 1))
-        return _State(places, runs, results, jnp.stack(counts))
+        return _State(places, runs, results, jnp.stack(counts), shelf)
 
     def goes_on(state: _State) -> Array:
         taken, running, steps = state.counts
-        return ((taken < total) | (running > few)) & (steps < limit)
+        has_room = state.shelf is None or state.shelf.has_room
+        return ((taken < total) | (running > few)) & (steps < limit) & has_room
 
-    return lax.while_loop(goes_on, turn, state._replace(counts=state.counts.at[2].set(0)))
+    counts, shelf = state.counts.at[2].set(0), state.shelf and state.shelf.emptied()
+    return lax.while_loop(goes_on, turn, state._replace(counts=counts, shelf=shelf))
 
 
 def side_by_side(function: Callable[..., Any], each: tuple[Any, ...], *shared: Any) -> Any:

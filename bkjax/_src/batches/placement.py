@@ -66,7 +66,7 @@ class Placement(NamedTuple):
         pool = min(max(_POOL, SHRINK * lanes), max(rounded, _CHEAP // each))
         pool = max(min(pool, memory // (each * (1 if in_turn else 2))), lanes)
         pool, drawn = _on_a_cpu(anatomy, pool, lanes) if is_cpu else (pool, lanes)
-        # One lane saves two copies if it draws each item itself, into memory that is recycled.
+        # A lane gains by drawing its own items only if their memory is recycled.
         undrawn = 0
         if is_cpu and lanes == 1 and anatomy.has_first_pass and each < min(_RECYCLED, memory):
             undrawn = min(_POOL, memory // each, max(_CHEAP // anatomy.item_bytes, SHRINK))

@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from bkjax._src.batches.batch import Batch, Leaves, Pool, Undrawn
 from bkjax._src.batches.devices import blank, on_each_device, shared_out
+from bkjax._src.batches.drawing import Shelf
 from bkjax._src.batches.lanes import Lanes, bytes_used, side_by_side
 from bkjax._src.batches.placement import Sizes
+from bkjax._src.core.meshes import fetched
 from bkjax._src.solver.bare import placed
 
 
@@ -31,6 +33,17 @@ class Pools:
         self._own = _fill(*self._filling(given))
         return dealt, Pool(self._own, self._common)
 
+    def shelf(self) -> Shelf:
+        """The pool's memory, for a lane to fill. `of_shelf` takes it back."""
+        return Shelf(self._memory(), *blank(self._batch, (np.int32(0), self.sizes.pool)))
+
+    def of_shelf(self, shelf: Shelf, numbers: np.ndarray) -> tuple[np.ndarray, Pool]:
+        """As `of`, for the items that a lane has left there from its pool of these `numbers`."""
+        self._own, devices = shelf.own, self._batch.devices
+        places: Any = fetched(shelf.places).reshape(devices, -1)
+        left = np.take_along_axis(numbers.reshape(devices, -1), places, axis=1)
+        return np.where(places >= 0, left, -1).ravel(), Pool(self._own, self._common)
+
     def bytes_to_fill(self) -> int:
         """Only the compiler knows what `make` needs on the way."""
         return bytes_used(_fill.lower(*self._filling(self._dealt(np.arange(1))[1])))
@@ -44,9 +57,12 @@ class Pools:
         return dealt, shared_out(batch, (items, dealt >= 0))
 
     def _filling(self, given: tuple[Any, Array]) -> tuple[Any, ...]:
+        return self._batch, (), given, self._memory(), (self.sizes.drawn,)
+
+    def _memory(self) -> Leaves:
         if self._own is None:
             [self._own] = blank(self._batch, (_own.eval_shape(self._batch), self.sizes.pool))
-        return self._batch, (), given, self._own, (self.sizes.drawn,)
+        return self._own
 
 
 _own = jax.jit(lambda batch: batch.draw(batch.blank))
